@@ -1,0 +1,1 @@
+"""Decentralized dictionary learning over one-way links that keep changing."""

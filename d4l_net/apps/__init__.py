@@ -1,0 +1,1 @@
+"""Applications built on a learning job."""

@@ -1,0 +1,1 @@
+"""Readers, patches and the model file."""

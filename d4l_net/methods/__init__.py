@@ -1,0 +1,1 @@
+"""One local step of each method, and the inner solvers."""

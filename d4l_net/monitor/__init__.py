@@ -1,0 +1,1 @@
+"""Status views, Prometheus metrics and the report."""

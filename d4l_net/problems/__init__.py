@@ -1,0 +1,1 @@
+"""Losses, penalties and constraint sets, and the problems composed of them."""

@@ -1,0 +1,1 @@
+"""What drives the state machines: daemons, the local launcher and the simulator."""

@@ -1,0 +1,1 @@
+"""Schedules: who may send to whom in each round."""
