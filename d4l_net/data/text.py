@@ -1,0 +1,180 @@
+"""Text files as people save them: any common encoding, newline and delimiter, gzipped or not."""
+
+import codecs
+import csv
+import gzip
+import re
+import tomllib
+import zlib
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from d4l_net.errors import D4LError
+
+Row = tuple[int, list[str]]  # a line's number, from 1, and its trimmed cells
+
+WHITESPACE = " "  # as a delimiter: any run of blanks
+DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": WHITESPACE}
+
+_MARKS = (  # UTF-32 comes first, because its mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)  # Excel's first line
+_COMMENT = re.compile(r'[\s,;|]*"?\s*#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!)')
+_NUMBER_LIKE = re.compile(r"[-+−]?(?:\d+(?:[.,]\d+)*\.?|\.\d+)(?:[eE][-+]?\d+)?")
+_SNIFFED_LINES = 60
+_SNIFFED_LETTERS = 2000
+_LINES_IN_A_CELL = 20
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The file's text, with "\\n" for every kind of line end."""
+    return read_text_and_encoding(path, encoding)[0]
+
+
+def read_text_and_encoding(path: Path, encoding: str | None = None) -> tuple[str, str]:
+    """The file's text, and the encoding that it was read in."""
+    raw = _read_bytes(path)
+    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    certain = marked or encoding or _unmarked_utf16(raw)
+    for name in [certain] if certain else ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = raw.decode(name)
+            break
+        except UnicodeError:
+            continue
+        except LookupError:
+            raise D4LError(f"{path}: unknown encoding '{name}'; use a name like utf-8 or cp1250") from None
+    else:
+        raise D4LError(f"{path}: not valid {certain} text; name its encoding, or save it again as UTF-8")
+    del raw
+    # Joined files have marks in the middle, and old tools end a file with Ctrl-Z or padding.
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if "\0" in text:
+        raise D4LError(f"{path}: binary data where text was expected; check the path and the format")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text, name
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """A TOML file's table. Blanks and quotes that a word processor has changed are put back."""
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        problem = str(error)
+    try:
+        return tomllib.loads(text.translate(str.maketrans("“”„‘’\xa0\u202f−", '"""\'\'  -', "\u200b")))
+    except (ValueError, RecursionError):
+        place = re.search(r"\(at line (\d+)", problem)
+        line = int(place[1]) if place else text.rstrip().count("\n") + 1
+        raise D4LError(
+            f"{path}, line {line}: not valid TOML ({problem.split(' (at ')[0]}); "
+            "write key = value, with text in quotes and a point in decimals"
+        ) from None
+
+
+def read_rows(path: Path, delimiter: str | None = None, encoding: str | None = None) -> list[Row]:
+    """The rows of a delimited file, without empty rows and '#' comments."""
+    lines = read_text(path, encoding).split("\n")
+    return list(split_rows(lines, delimiter_named(delimiter) if delimiter else detect_delimiter(lines)))
+
+
+def delimiter_named(word: str) -> str:
+    """The delimiter that a user means by a name or a single character."""
+    delimiter = (DELIMITERS | {"\\t": "\t", "whitespace": WHITESPACE}).get(word.lower(), word)
+    if len(delimiter) != 1 or delimiter in '"\n\r':
+        raise D4LError(f"the delimiter is '{word}'; use one character, or one of: {', '.join(DELIMITERS)}")
+    return delimiter
+
+
+def detect_delimiter(lines: Sequence[str]) -> str:
+    """The delimiter that cuts a sample of the lines into the cleanest numbers."""
+    if lines and (declared := _DECLARED_DELIMITER.fullmatch(lines[0])):
+        return declared[1]
+    content = (line for line in lines if line.strip() and not is_comment(line))
+    sample = [line[:_SNIFFED_LETTERS] for line in islice(content, _SNIFFED_LINES)]
+    scores = {delimiter: _score(sample, delimiter) for delimiter in DELIMITERS.values()}
+    blanks = scores.pop(WHITESPACE)
+    best = max(scores, key=scores.__getitem__)
+    # Blanks also cut names apart and hide empty cells, so they must beat a tab or semicolon clearly.
+    margin = 1 if best == "," else 2
+    if blanks[0] > margin * scores[best][0] or (blanks[1] and not scores[best][1]):
+        return WHITESPACE
+    return best if scores[best][1] else ","
+
+
+def split_rows(lines: Sequence[str], delimiter: str, start: int = 0) -> Iterator[Row]:
+    """The rows from lines[start] on that are neither empty nor comments."""
+    index = start
+    while index < len(lines):
+        if is_comment(lines[index]) or (index == 0 and _DECLARED_DELIMITER.fullmatch(lines[0])):
+            index += 1
+            continue
+        cells, used = split_line(lines, index, delimiter)
+        if any(cells):
+            yield index + 1, cells
+        index += used
+
+
+def is_comment(line: str) -> bool:
+    """Whether the line starts with '#', even after a spreadsheet has quoted or shifted it."""
+    return "#" in line and _COMMENT.match(line) is not None
+
+
+def split_line(lines: Sequence[str], index: int, delimiter: str) -> tuple[list[str], int]:
+    """The trimmed cells of the row at lines[index], and how many lines a quoted cell made it span."""
+    line = lines[index]
+    if '"' in line:
+        block = list(lines[index : index + (_LINES_IN_A_CELL if line.count('"') % 2 else 1)])
+        if delimiter == WHITESPACE:
+            block = [part.replace("\t", " ").strip() for part in block]
+        reader = csv.reader(
+            [part + "\n" for part in block], delimiter=delimiter, skipinitialspace=True, strict=len(block) > 1
+        )
+        try:
+            return [cell.strip() for cell in next(reader)], reader.line_num
+        except csv.Error:
+            pass  # a stray quote is an ordinary letter, and must not swallow the rows below
+    if delimiter == WHITESPACE:
+        return line.split(), 1
+    return [cell.strip() for cell in line.split(delimiter)], 1
+
+
+def _score(sample: Sequence[str], delimiter: str) -> tuple[float, int]:
+    """Over the lines that the delimiter cuts: the summed share of cells that are numbers, and the count."""
+    shares = []
+    for line in sample:
+        cells = [cell for cell in split_line([line], 0, delimiter)[0] if cell]
+        if len(cells) > 1:
+            shares.append(sum(bool(_NUMBER_LIKE.fullmatch(cell)) for cell in cells) / len(cells))
+    return sum(shares), len(shares)
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise D4LError(f"{path}: {error.strerror}; check the path and its permissions") from None
+    if not raw.startswith(b"\x1f\x8b"):
+        return raw
+    try:
+        return gzip.decompress(raw)
+    except (OSError, EOFError, zlib.error):
+        raise D4LError(f"{path}: the gzip data is damaged or cut short; copy the file again") from None
+
+
+def _unmarked_utf16(raw: bytes) -> str | None:
+    """Digits and delimiters in UTF-16 leave every other byte zero."""
+    head = raw[:4096]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 16:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
