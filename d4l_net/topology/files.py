@@ -9,15 +9,13 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
-from d4l_net.data.text import read_rows, read_text, read_toml
+from d4l_net.data.text import Row, read_rows, read_text, read_toml
 from d4l_net.errors import D4LError, suggest
 from d4l_net.topology.generators import GENERATORS, Recipe
-from d4l_net.topology.schedule import Schedule
+from d4l_net.topology.schedule import LONGEST_PERIOD, MOST_AGENTS, Schedule
 from d4l_net.topology.spec import BUILTIN, Topology
 
 FILE_VERSION = 1
-MOST_AGENTS = 100_000
-LONGEST_PERIOD = 1_000_000
 
 _COMMON_KEYS = ("version", "generator", "agents", "seed", "undirected")
 _OWN_KEYS = {"random": ("period",), "clustered": ("clusters", "p_within", "p_between")}
@@ -36,8 +34,6 @@ _FACTS = ("version", "agents", "period")
 _FACT = re.compile(r'[\s",;]*#\s*([a-z]+)\s*[:=]\s*(.*?)[\s",;|]*', re.IGNORECASE)
 _NODE_NAME = re.compile(r'[\s",;]*#\s*agent\s+([0-9]{1,9})\s*=\s*(.*?)[\s",;|]*', re.IGNORECASE)
 _WHOLE_NUMBER = re.compile(r"\+?([0-9]{1,18})(?:[.,]0{0,2}|\.0{4,})?")  # "1.000" may mean a thousand
-
-Row = tuple[int, list[str]]  # a line's number and its cells
 
 
 def load_topology(name_or_path: str) -> Topology:
@@ -122,7 +118,7 @@ def _check_version(path: Path, version: Any) -> None:
 
 def _from_links(path: Path, text: str) -> Topology:
     facts, names = _read_comments(path, text)
-    order, rows = _split_header(path, content_rows(read_rows(path)))
+    order, rows = _split_header(path, read_rows(path))
     if not rows and "agents" not in facts:
         raise D4LError(f"{path}: no links; write one 'round,src,dst' row for each link")
     limits = [facts.get("period", LONGEST_PERIOD), *[facts.get("agents", MOST_AGENTS)] * 2]
@@ -141,7 +137,7 @@ def _read_comments(path: Path, text: str) -> tuple[dict[str, int], dict[int, str
     """The '# period: 5' lines by key, and the '# agent 3 = name' lines by agent."""
     facts: dict[str, int] = {}
     names: dict[int, str] = {}
-    for number, line in enumerate(text.splitlines(), 1):
+    for number, line in enumerate(text.split("\n"), 1):
         if named := _NODE_NAME.fullmatch(line):
             names[int(named[1])] = unquote(named[2])
         elif fact := _FACT.fullmatch(line):
@@ -155,12 +151,6 @@ def _read_comments(path: Path, text: str) -> tuple[dict[str, int], dict[int, str
             elif whole and get_close_matches(key, _FACTS, cutoff=0.8):
                 raise D4LError(f"{path}, line {number}: unknown key '{key}'; {suggest(key, _FACTS)}")
     return facts, names
-
-
-def content_rows(rows: Sequence[Row]) -> list[Row]:
-    """The rows that are neither empty nor comments, with their cells trimmed."""
-    trimmed = ((number, [cell.strip() for cell in cells]) for number, cells in rows)
-    return [(number, cells) for number, cells in trimmed if "".join(cells)[:1] not in ("", "#")]
 
 
 def _split_header(path: Path, rows: list[Row]) -> tuple[list[int], list[Row]]:
@@ -207,7 +197,8 @@ def _read_link(path: Path, row: Row, order: list[int], limits: list[int]) -> lis
         whole = _WHOLE_NUMBER.fullmatch(cells[column])
         if not whole or int(whole[1]) >= limit:
             raise D4LError(
-                f"{path}, line {number}: {name} is '{cells[column]}'; use a whole number from 0 to {limit - 1}"
+                f"{path}, line {number}: {name} is '{cells[column]}'; "
+                f"use a whole number from 0 to {limit - 1}"
             )
         link.append(int(whole[1]))
     return link

@@ -9,6 +9,10 @@ from numpy.typing import ArrayLike
 
 from d4l_net.arrays import Array
 
+# Limits on what a file may ask for, so that a slip of the hand cannot exhaust memory.
+MOST_AGENTS = 100_000
+LONGEST_PERIOD = 1_000_000
+
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
@@ -54,7 +58,7 @@ class Schedule:
         """Where one phase lies in `links`, and in any array that has an entry per link."""
         return slice(int(self.phase_starts[phase]), int(self.phase_starts[phase + 1]))
 
-    @property
+    @cached_property
     def is_undirected(self) -> bool:
         """Whether every link has its reverse in the same phase."""
         phases, (src, dst), size = self.links[:, 0], self.ends, len(self.members)
