@@ -8,7 +8,13 @@ import click
 import numpy as np
 
 from d4l_net.errors import D4LError, printable
-from d4l_net.topology.connectivity import connectivity_window, cut_off, name_agents, strong_parts
+from d4l_net.topology.connectivity import (
+    connectivity_window,
+    cut_off,
+    longest_silence,
+    name_agents,
+    strong_parts,
+)
 from d4l_net.topology.files import format_schedule, load_topology
 from d4l_net.topology.schedule import MOST_AGENTS, Schedule
 from d4l_net.topology.spreading import round_limit, rounds_per_step
@@ -48,6 +54,7 @@ def show(name: str, agents: int | None, seed: int, draw: Path | None, overwrite:
     if draw:
         _draw(schedule, draw, overwrite)
     facts = [("topology", chosen.name), *_size(schedule), *_degrees(schedule), *_speed(schedule, seed)]
+    facts += _silence(schedule, chosen.node_names)
     facts += [("cut off", line) for line in _cut_off_lines(schedule, chosen.node_names) or ["none"]]
     for label, value in [*facts, *([("drawn in", str(draw))] if draw else [])]:
         click.echo(printable(f"{label:<17}{value}"))
@@ -112,13 +119,19 @@ def import_trace(
     faults = _cut_off_lines(result.schedule, result.node_names)
     if faults and drop_cut_off:
         result = largest_part(result)
-        dropped = [name for name in trace.node_names if name not in set(result.node_names)]
+        kept = set(result.node_names)
+        dropped = [name for name in trace.node_names if name not in kept]
         click.echo(printable(f"Dropped the nodes that were cut off: {', '.join(dropped)}."))
     _write(out, format_schedule(result.schedule, result.node_names).encode())
     sizes = "; ".join(f"{label} {value}" for label, value in _size(result.schedule))
     click.echo(
         printable(f"Wrote {out}: {sizes}" + (f"; window {result.window:g}." if result.window else "."))
     )
+    if window and trace.times is not None and 0 < (span := np.ptp(trace.times)) < (result.window or 0):
+        warning = (
+            f"Warning: the trace spans only {span:g}, less than one window. Plain times count as seconds."
+        )
+        click.echo(warning, err=True)
     if faults and not drop_cut_off:
         remedy = "" if result.schedule.is_undirected else "--symmetric if links run both ways, or "
         warning = f"Warning: no job can use it, as {', and '.join(faults)}; add {remedy}--drop-cut-off."
@@ -142,9 +155,13 @@ def _offset(option: str, text: str | None, trace: Trace) -> float | None:
     return 0.0 if trace.times is None else max(0.0, moment - float(trace.times.min()))
 
 
+def _rounds(count: int) -> str:
+    return f"{count} round{'s' if count > 1 else ''}"
+
+
 def _size(schedule: Schedule) -> list[tuple[str, str]]:
     direction = "undirected" if schedule.is_undirected else "directed"
-    period = f"{schedule.period} round{'s' if schedule.period > 1 else ''}"
+    period = _rounds(schedule.period)
     if silent := np.count_nonzero(np.diff(schedule.phase_starts) == 0):
         period += f", {silent} without links"
     return [
@@ -181,6 +198,15 @@ def _speed(schedule: Schedule, seed: int) -> list[tuple[str, str]]:
     rounds = rounds_per_step(schedule, seed=seed)
     estimate = f"about {rounds:.1f}" if rounds else f"more than {round_limit(schedule)}"
     return [("window B", str(window)), ("rounds per step", f"{estimate} (simulated, method fast)")]
+
+
+def _silence(schedule: Schedule, node_names: Sequence[str]) -> list[tuple[str, str]]:
+    if schedule.is_static:
+        return []
+    agent, rounds = longest_silence(schedule)
+    return (
+        [("longest silence", f"{_rounds(rounds)}, at {name_agents([agent], node_names)}")] if rounds else []
+    )
 
 
 def _cut_off_lines(schedule: Schedule, node_names: Sequence[str]) -> list[str]:

@@ -114,6 +114,17 @@ def connectivity_window(schedule: Schedule) -> int | None:
     return window
 
 
+def longest_silence(schedule: Schedule) -> tuple[int, int]:
+    """Of the agents that ever hear anything, who goes longest without, and for how many rounds in a row."""
+    period = schedule.period
+    receivers, phases = np.divmod(np.unique(schedule.ends[1] * period + schedule.links[:, 0]), period)
+    following = np.roll(phases, -1)
+    _, first, counts = np.unique(receivers, return_index=True, return_counts=True)
+    following[first + counts - 1] = phases[first] + period  # each agent's last message wraps to its first
+    worst = int(np.argmax(following - phases))
+    return schedule.members[receivers[worst]], int(following[worst] - phases[worst] - 1)
+
+
 def _reached(size: int, src: Array, dst: Array, root: int) -> Array:
     """A mask of the nodes that some path from root leads to."""
     order = np.argsort(src)

@@ -33,7 +33,8 @@ _FACTS = ("version", "agents", "period")
 # A spreadsheet may quote a comment line and pad it with delimiters.
 _FACT = re.compile(r'[\s",;]*#\s*([a-z]+)\s*[:=]\s*(.*?)[\s",;|]*', re.IGNORECASE)
 _NODE_NAME = re.compile(r'[\s",;]*#\s*agent\s+([0-9]{1,9})\s*=\s*(.*?)[\s",;|]*', re.IGNORECASE)
-_WHOLE_NUMBER = re.compile(r"\+?([0-9]{1,18})(?:[.,]0{0,2}|\.0{4,})?")  # "1.000" may mean a thousand
+_NUMBER = re.compile(r"[-+]?[0-9]+(?:[.,][0-9]*)?(?:e[-+]?[0-9]+)?", re.IGNORECASE)
+_MAYBE_THOUSANDS = re.compile(r"[1-9][0-9]*[.,]000")
 
 
 def load_topology(name_or_path: str) -> Topology:
@@ -112,17 +113,19 @@ def _check_version(path: Path, version: Any) -> None:
     if type(version) is not int or version != FILE_VERSION:
         raise D4LError(
             f"{path}: 'version' is {version!r}, and this d4l-net reads version {FILE_VERSION}; "
-            "correct it or upgrade d4l-net"
+            f"write the bare number {FILE_VERSION}, or upgrade d4l-net"
         )
 
 
 def _from_links(path: Path, text: str) -> Topology:
     facts, names = _read_comments(path, text)
-    order, rows = _split_header(path, read_rows(path))
+    header, rows = _split_header(path, read_rows(path))
+    order = _column_order(path, header, rows) if header else _filled_columns(rows)
     if not rows and "agents" not in facts:
         raise D4LError(f"{path}: no links; write one 'round,src,dst' row for each link")
     limits = [facts.get("period", LONGEST_PERIOD), *[facts.get("agents", MOST_AGENTS)] * 2]
-    links = np.array([_read_link(path, row, order, limits) for row in rows], dtype=np.int64).reshape(-1, 3)
+    width = len(header[1]) if header else max(order) + 1
+    links = np.array([_read_link(path, row, order, width, limits) for row in rows], np.int64).reshape(-1, 3)
     if "agents" not in facts and links[:, 1:].min() > 0:
         raise D4LError(
             f"{path}: no link has agent 0, and ids count from 0; renumber them, or use 'd4l topology import'"
@@ -141,39 +144,47 @@ def _read_comments(path: Path, text: str) -> tuple[dict[str, int], dict[int, str
         if named := _NODE_NAME.fullmatch(line):
             names[int(named[1])] = unquote(named[2])
         elif fact := _FACT.fullmatch(line):
-            key, whole = fact[1].lower(), _WHOLE_NUMBER.fullmatch(fact[2])
-            value = int(whole[1]) if whole else fact[2]
+            key, whole = fact[1].lower(), _whole_number(fact[2])
+            value = fact[2] if whole is None else whole
             if key == "version":
                 _check_version(path, value)
             elif key in _FACTS:
                 if facts.setdefault(key, _checked(path, key, value)) != value:
                     raise D4LError(f"{path}, line {number}: '{key}' is given twice; keep one")
-            elif whole and get_close_matches(key, _FACTS, cutoff=0.8):
+            elif whole is not None and get_close_matches(key, _FACTS, cutoff=0.8):
                 raise D4LError(f"{path}, line {number}: unknown key '{key}'; {suggest(key, _FACTS)}")
     return facts, names
 
 
-def _split_header(path: Path, rows: list[Row]) -> tuple[list[int], list[Row]]:
-    """Where round, src and dst stand in a row, and the rows below any title and header."""
-    order = [0, 1, 2]
+def _split_header(path: Path, rows: list[Row]) -> tuple[Row | None, list[Row]]:
+    """The header, if there is one, and the rows below it and any title."""
     for index, (number, cells) in enumerate(rows):
         filled = [cell for cell in cells if cell]
         names = [_SYNONYMS.get(cell.lower(), cell.lower()) for cell in cells]
-        numbers = sum(bool(re.fullmatch(r"[-+0-9.,;\s]+", cell)) for cell in filled)
-        if len(set(names) & set(_COLUMNS)) >= 2:
-            return _column_order(path, number, names), rows[index + 1 :]
+        numbers = sum(bool(re.fullmatch(r"[-+.,;\s]*[0-9][-+0-9.,;eE\s]*", cell)) for cell in filled)
         if 2 * numbers > len(filled) or (numbers and len(filled) == 3):
-            first = cells.index(filled[0]) if len(filled) == 3 else 0  # past empty columns
-            return [first + column for column in order], rows[index:]
-        if len(filled) >= 3 and index + 1 < len(rows) and _WHOLE_NUMBER.fullmatch(rows[index + 1][1][0]):
-            _column_order(path, number, names)  # a header that names no known column: refused
-    return order, []
+            return None, rows[index:]
+        above_numbers = index + 1 < len(rows) and _NUMBER.fullmatch(rows[index + 1][1][0])
+        if len(set(names) & set(_COLUMNS)) >= 2 or (len(filled) >= 3 and above_numbers):
+            return (number, names), rows[index + 1 :]
+    return None, []
 
 
-def _column_order(path: Path, number: int, names: list[str]) -> list[int]:
-    for name in names:
-        if name and (name not in _COLUMNS or names.count(name) > 1):
-            remedy = "keep one" if name in _COLUMNS else suggest(name, _COLUMNS)
+def _filled_columns(rows: list[Row]) -> list[int]:
+    """Without a header: the first three columns that hold anything."""
+    filled = sorted({column for _, cells in rows for column, cell in enumerate(cells) if cell})
+    return filled[:3] if len(filled) >= 3 else [0, 1, 2]
+
+
+def _column_order(path: Path, header: Row, rows: list[Row]) -> list[int]:
+    """Where round, src and dst stand. Remarks are skipped, but other numbers might be meant as weights."""
+    number, names = header
+    for column, name in enumerate(names):
+        if name in _COLUMNS and names.count(name) > 1:
+            raise D4LError(f"{path}, line {number}: the column '{name}' is there twice; keep one")
+        values = (cells[column] for _, cells in rows if column < len(cells))
+        if name and name not in _COLUMNS and any(map(_NUMBER.fullmatch, values)):
+            remedy = "remove it" if set(_COLUMNS) <= set(names) else suggest(name, _COLUMNS)
             raise D4LError(
                 f"{path}, line {number}: unexpected column '{name}'; {remedy} "
                 "(a trace needs 'd4l topology import' first)"
@@ -185,20 +196,28 @@ def _column_order(path: Path, number: int, names: list[str]) -> list[int]:
     return [names.index(name) for name in _COLUMNS]
 
 
-def _read_link(path: Path, row: Row, order: list[int], limits: list[int]) -> list[int]:
+def _read_link(path: Path, row: Row, order: list[int], width: int, limits: list[int]) -> list[int]:
     number, cells = row
-    if len(cells) <= max(order) or any(cells[max(order) + 1 :]):
+    if len(cells) <= max(order) or any(cells[width:]):
         raise D4LError(
             f"{path}, line {number}: expected the three values round, src, dst; "
             "correct the line, or use 'd4l topology import' for a trace"
         )
     link = []
     for name, column, limit in zip(_COLUMNS, order, limits, strict=True):
-        whole = _WHOLE_NUMBER.fullmatch(cells[column])
-        if not whole or int(whole[1]) >= limit:
+        value = _whole_number(cells[column])
+        if value is None or not 0 <= value < limit:
             raise D4LError(
                 f"{path}, line {number}: {name} is '{cells[column]}'; "
                 f"use a whole number from 0 to {limit - 1}"
             )
-        link.append(int(whole[1]))
+        link.append(value)
     return link
+
+
+def _whole_number(text: str) -> int | None:
+    """Also as spreadsheets and numpy.savetxt write one: 3,0 or 3.000000e+00."""
+    if not _NUMBER.fullmatch(text) or _MAYBE_THOUSANDS.fullmatch(text):
+        return None
+    value = float(text.replace(",", "."))
+    return int(value) if value.is_integer() else None

@@ -3,6 +3,7 @@
 import io
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -86,8 +87,20 @@ def _read_table(path: Path, chosen: Mapping[str, str], delimiter: str | None, en
     lines = [(number, line) for number, line in lines if line and line[0] not in "#%"]
     if lines and not lines[0][1].startswith("{") and _NETWORKX_LINE.fullmatch(lines[0][1]):
         return _read_edge_list(path, lines)
+    known = {name for names in _USUAL_NAMES.values() for name in names}
+    known |= {name.lower() for name in chosen.values() if not name.isdecimal()}
+    delimiter = delimiter or _header_delimiter([line for _, line in lines[:20]], known)
     rows = [row for row in read_rows(path, delimiter, encoding) if row[1][0][:1] != "%"]
-    return _below_titles(rows, chosen) if rows else _Table([], [])
+    return _below_titles(rows, known) if rows else _Table([], [])
+
+
+def _header_delimiter(lines: Sequence[str], known: set[str]) -> str | None:
+    """A header shows the delimiter more surely than rows of names and dates do."""
+    for line in lines:
+        for delimiter in "\t;|,":
+            if len({cell.strip(' "').lower() for cell in line.split(delimiter)} & known) >= 2:
+                return delimiter
+    return None
 
 
 def _read_graphml(path: Path, text: str) -> _Table:
@@ -104,7 +117,7 @@ def _read_graphml(path: Path, text: str) -> _Table:
         (number, src, dst, {key: str(value) for key, value in (defaults | attributes).items()})
         for number, (src, dst, attributes) in enumerate(graph.edges(data=True), 1)
     ]
-    return _Table(*_tabulate(edges), "edge", tuple(graph.nodes), not graph.is_directed())
+    return _Table(*_tabulate(edges), "edge", tuple(map(_plain_name, graph.nodes)), not graph.is_directed())
 
 
 def _read_edge_list(path: Path, lines: Sequence[tuple[int, str]]) -> _Table:
@@ -126,10 +139,8 @@ def _tabulate(edges: Sequence[tuple[int, str, str, dict[str, str]]]) -> tuple[li
     return ["src", "dst", *keys], rows
 
 
-def _below_titles(rows: list[Row], chosen: Mapping[str, str]) -> _Table:
-    """Find the header, if there is one, and drop the titles above it."""
-    known = {name for names in _USUAL_NAMES.values() for name in names}
-    known |= {name.lower() for name in chosen.values() if not name.isdecimal()}
+def _below_titles(rows: list[Row], known: set[str]) -> _Table:
+    """Find the header, if there is one, and drop the titles above it. `known` are likely column names."""
     filled = [[cell for cell in cells if cell] for _, cells in rows[:200]]
     width = Counter(len(cells) for cells in reversed(filled)).most_common(1)[0][0]
     for index, cells in enumerate(filled):
@@ -206,9 +217,13 @@ def _node_column(path: Path, table: _Table, role: str, column: int) -> list[str]
                 f"{path}, {table.row_word} {number}: {role} is missing; fill it in or remove the row"
             )
         names.append(cells[column])
-    # A data frame may write one column's whole numbers as 7.0, and the other's as 7.
-    plain = {name: re.sub(r"^([0-9]+)\.0$", r"\1", name) for name in set(names)}
+    plain = {name: _plain_name(name) for name in set(names)}
     return [plain[name] for name in names]
+
+
+def _plain_name(name: str) -> str:
+    """One spelling a node: a data frame may write 7 as 7.0, and an accent may be a letter of its own."""
+    return re.sub(r"^([0-9]+)\.0$", r"\1", unicodedata.normalize("NFC", name))
 
 
 def _number_column(path: Path, table: _Table, role: str, column: int) -> list[float]:

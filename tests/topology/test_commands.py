@@ -1,5 +1,6 @@
 """`d4l topology import` and `show`, as a user runs them."""
 
+import re
 import shlex
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from PIL import Image
 from d4l_net.cli.main import d4l
 from d4l_net.topology.files import load_topology
 
+ROOT = Path(__file__).parents[2]
 RADIO = """A title
 when,from,to,pdr
 2024-03-01T10:00:00,n1,n2,0.9
@@ -60,6 +62,20 @@ def test_symmetric_and_dropping_what_is_cut_off():
 def test_headerless_contacts_with_fractional_times():
     Path("contacts.txt").write_text("0.0 7 8\n0.1 8 9\n0.3 9 7\n")
     assert imported("contacts.txt --window 0.1").source.links.tolist() == [[0, 0, 1], [1, 1, 2], [3, 2, 0]]
+
+
+def test_times_in_another_unit_than_the_window_get_a_warning():
+    Path("days.csv").write_text("date,src,dst\n45000.25,a,b\n45000.75,b,a\n")
+    assert "spans only 0.5" in run("import days.csv --window 1h --out out.csv")
+
+
+def test_the_manuals_examples():
+    Path("topologies").symlink_to(ROOT / "topologies")
+    page = (ROOT / "docs" / "topologies.md").read_text(encoding="utf-8")
+    Path("radio.csv").write_text(re.search(r"```csv\n(time,.*?)```", page, re.DOTALL)[1])
+    examples = re.findall(r"^\$ d4l topology (.*)\n([^$`]*)", page, re.MULTILINE)
+    assert examples
+    assert [run(command) for command, _ in examples] == [output for _, output in examples]
 
 
 WRITERS = {

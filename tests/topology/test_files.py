@@ -53,6 +53,8 @@ def test_clusters_are_runs_of_agents_linked_with_the_given_chances():
         ("Target,Source,Round\n1,0,0\n2,1,1\n0,2,1\n", "utf-8"),
         (",round,src,dst\n0,0.0,0,1\n1,1.0,1,2\n2,1.0,2,0\n", "utf-8"),
         (CLEAN + "1,2,0\n0,1,1\n", "utf-8"),
+        ("round,src,dst,remarks\n0,0,1,radio\n1,1,2\n1,2,0,\n", "utf-8"),
+        ("0.0e+00,,0.0e+00,1.0e+00\n1.0e+00,,1.0e+00,2.0e+00\n1.0e+00,,2.0e+00,0.0e+00\n", "utf-8"),
     ],
 )
 def test_a_list_as_people_save_it(tmp_path, text, encoding):
@@ -87,6 +89,7 @@ def test_a_list_fixes_the_size_and_keeps_links_between_members(tmp_path):
         ("a.csv", "round,src,dst\n", "no links"),
         ("a.csv", CLEAN + "2,-1,0\n", "line 5: src is '-1'"),
         ("a.csv", CLEAN + "0.5,1,0\n", "line 5: round is '0.5'"),
+        ("a.csv", CLEAN + "1.000,1,0\n", "line 5: round is '1.000'"),
         ("a.csv", CLEAN + "2,1\n", "line 5: expected the three"),
         ("a.csv", CLEAN + "1291597340,1,0\n", "line 5: round .* from 0 to 999999"),
         ("a.csv", "0,x,y\n1,1,0\n", "line 1: src is 'x'"),

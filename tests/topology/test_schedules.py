@@ -10,7 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from d4l_net.errors import D4LError
-from d4l_net.topology.connectivity import connectivity_window, require_connected, strong_parts
+from d4l_net.topology.connectivity import (
+    connectivity_window,
+    longest_silence,
+    require_connected,
+    strong_parts,
+)
 from d4l_net.topology.generators import Recipe
 from d4l_net.topology.schedule import Schedule, both_ways
 from d4l_net.topology.spec import BUILTIN, Topology
@@ -85,6 +90,11 @@ def test_parts_and_window_agree_with_brute_force(schedule):
         if all(nx.is_strongly_connected(union(schedule, range(start, start + length))) for start in starts)
     )
     assert connectivity_window(schedule) == next(windows, None)
+
+
+def test_the_longest_silence_wraps_around_the_period():
+    links = [(4, 3, 8), (6, 3, 8), (0, 8, 3), (5, 8, 3)]
+    assert longest_silence(Schedule.of([3, 8, 9], 10, links)) == (8, 7)
 
 
 def test_refusal_names_the_agents_on_each_side():
