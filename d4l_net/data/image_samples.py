@@ -1,0 +1,93 @@
+"""Samples from an image or a folder of images: patches, or one sample an image."""
+
+from pathlib import Path
+
+import numpy as np
+
+from d4l_net.arrays import Array
+from d4l_net.data.convert import Target, patch_shape
+from d4l_net.data.formats import IMAGE_SUFFIXES, visible_files
+from d4l_net.data.images import read_image
+from d4l_net.data.memory import require_memory
+from d4l_net.data.patches import PATCH_REMEDY, patch_grid, patch_windows
+from d4l_net.data.table import Draft, ReadOptions, counted
+from d4l_net.errors import D4LError
+
+DEFAULT_PATCH_SIZE = 8
+
+
+def read_image_samples(path: Path, options: ReadOptions, target: Target) -> Draft:
+    """One image gives patches. A folder gives one sample an image, unless a patch size is asked for."""
+    if target.transpose:
+        raise D4LError(f"{path}: --transpose does not apply to images; leave it out")
+    everything = visible_files(path, path.rglob("*")) if path.is_dir() else [path]
+    files = [file for file in everything if file == path or file.suffix.lower() in IMAGE_SUFFIXES]
+    if not files:
+        raise D4LError(f"{path}: a folder without images; name one data file, or a folder of images")
+    size = options.patch_size
+    if size is None and not path.is_dir():
+        size = DEFAULT_PATCH_SIZE
+    dtype = np.dtype(target.dtype or np.float32)
+    views, transparent = _read_views(path, files, size, options.stride, dtype.itemsize)
+    shape = views[0].shape[2:]
+    samples = np.empty((sum(view.shape[0] * view.shape[1] for view in views), *shape), dtype)
+    start = 0
+    for view in views:
+        stop = start + view.shape[0] * view.shape[1]
+        samples[start:stop].reshape(view.shape)[...] = view
+        start = stop
+    draft = Draft(samples.reshape(len(samples), -1), patch_shape=patch_shape(*shape))
+    source = counted(len(files), f"{_depth(views[0])} image")
+    if size is None:
+        draft.row_names = tuple(file.relative_to(path).as_posix() for file in files)
+        draft.notes.append(f"{source} of {shape[1]}x{shape[0]}, one sample each (--patch-size cuts patches)")
+    else:
+        hint = " (--patch-size, --stride)" if options.patch_size is None else ""
+        draft.notes.append(f"{size}x{size} patches at stride {options.stride}{hint} of {source}")
+    if transparent:
+        draft.notes.append("transparency set aside")
+    if others := len(everything) - len(files):
+        draft.notes.append(f"{counted(others, 'other file')} set aside")
+    return draft
+
+
+def _read_views(
+    path: Path, files: list[Path], size: int | None, stride: int, itemsize: int
+) -> tuple[list[Array], bool]:
+    """Each image's samples as a view, down x across x h x w x C; and whether any image has alpha."""
+    views: list[Array] = []
+    transparent, count = False, 0
+    for file in files:
+        picture = read_image(file)
+        transparent |= picture.alpha is not None
+        if size is None:
+            view = picture.pixels[None, None]
+        else:
+            patch_grid(picture.pixels.shape[0], picture.pixels.shape[1], size, stride, str(file))
+            view = patch_windows(picture.pixels, size, stride)
+        views.append(view)
+        if _depth(view) != _depth(views[0]):
+            raise D4LError(
+                f"{file} is {_depth(view)}, but {files[0]} is {_depth(views[0])}; convert them to one kind"
+            )
+        height, width, channels = view.shape[2:]
+        if view.shape[2:] != views[0].shape[2:]:
+            raise D4LError(
+                f"{file} has {width}x{height} pixels, but {files[0]} has "
+                f"{views[0].shape[3]}x{views[0].shape[2]}; give them one size, or cut patches with --patch-size"
+            )
+        # Checked at each image, so that a hopeless request does not wait for the whole folder.
+        count = len(files) if size is None else count + view.shape[0] * view.shape[1]
+        so_far = f" from the first {len(views):,} of {len(files):,} images" * (
+            bool(size) and file != files[-1]
+        )
+        require_memory(
+            count * height * width * channels * itemsize,
+            f"{path}: {count:,} {'patches' if size else 'images'} of {width}x{height} pixels{so_far}",
+            PATCH_REMEDY if size else "use fewer or smaller images",
+        )
+    return views, transparent
+
+
+def _depth(view: Array) -> str:
+    return f"{8 * view.itemsize}-bit {'grey' if view.shape[-1] == 1 else 'colour'}"

@@ -1,0 +1,81 @@
+"""Samples from a sheet of an Excel workbook."""
+
+import warnings
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from d4l_net.data.cells import Kind, Notation, kind_of
+from d4l_net.data.containers import refusing_damage
+from d4l_net.data.convert import Target
+from d4l_net.data.table import Draft, ReadOptions, listed, missing_extra, quoted
+from d4l_net.data.tabular import read_cells
+from d4l_net.data.text import Row, is_comment
+from d4l_net.errors import D4LError, suggest
+
+_PREVIEWED_ROWS = 100
+
+
+def read_workbook(path: Path, options: ReadOptions, target: Target) -> Draft:
+    try:
+        from openpyxl import load_workbook
+    except ImportError:
+        raise missing_extra(path, "Excel workbooks", "excel", "openpyxl") from None
+    with refusing_damage(path, "Excel"), path.open("rb") as stream, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+        workbook = load_workbook(stream, read_only=True, data_only=True)
+        sheets = {sheet.title: sheet for sheet in workbook.worksheets}
+        title = _choose_sheet(path, sheets, options)
+        rows = list(_rows(sheets[title], options))
+    draft = read_cells(f"{path}, sheet {quoted(title)}", lambda: iter(rows), options, target, Notation())
+    draft.notes.insert(0, f"sheet {quoted(title)}")
+    if others := [quoted(other) for other in sheets if other != title]:
+        draft.notes.append(f"sheet {listed(others)} set aside (--sheet chooses)")
+    return draft
+
+
+def _choose_sheet(path: Path, sheets: dict[str, Any], options: ReadOptions) -> str:
+    """The sheet that was asked for, or else the only visible one with a table of numbers."""
+    if options.array is not None:
+        if options.array not in sheets:
+            raise D4LError(
+                f"{path}: --sheet '{options.array}' is not in it; {suggest(options.array, sheets)}"
+            )
+        return options.array
+    visible = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
+    numbers = {
+        title: [
+            sum(kind_of(cell) is Kind.NUMBER for cell in cells)
+            for _, cells in islice(_rows(sheets[title], options), _PREVIEWED_ROWS)
+        ]
+        for title in visible
+    }
+    tables = [title for title in visible if sum(numbers[title]) > 1] or visible[:1]
+    if len(tables) > 1:
+        raise D4LError(
+            f"{path}: several sheets hold numbers, {listed(map(quoted, tables), 8)}; "
+            "choose one with --sheet NAME"
+        )
+    return tables[0]
+
+
+def _rows(sheet: Any, options: ReadOptions) -> Iterator[Row]:
+    sheet.reset_dimensions()  # some writers declare a wrong size, which would cut the table short
+    for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells = [_as_text(value, options.decimal) for value in values]
+        first = next((cell for cell in cells if cell), None)
+        if line > options.skip_lines and first and not (is_comment(first) and first != "#"):
+            yield line, cells
+
+
+def _as_text(value: Any, decimal: str | None) -> str:
+    """The cell with a decimal point. Only numbers that were typed as text can have another notation."""
+    if not isinstance(value, str):
+        return "" if value is None else str(value)
+    cell = value.strip()
+    if kind_of(cell) is Kind.NUMBER and ("," in cell or decimal):
+        readings = {Notation(mark, certain=True).parse(cell) for mark in decimal or ".,"} - {None}
+        if len(readings) == 1:
+            return str(readings.pop())
+    return cell
