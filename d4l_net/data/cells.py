@@ -74,21 +74,36 @@ class Notation:
         return [self.parse(cell) for cell in cells]
 
 
-def detect_notation(name: str, rows: Iterable[Row], columns: Sequence[int]) -> Notation:
+def detect_notation(
+    name: str, rows: Iterable[Row], columns: Sequence[int], commas_separate: bool
+) -> Notation:
     """The decimal mark, from the first cell that can be read in one way only."""
     doubtful = None
+    pointed: dict[int, tuple[int, str]] = {}  # by column, the first cell like 1.234
+    whole: set[int] = set()  # the columns with a cell like 987
     for line, cells in rows:
-        for cell in (cells[column] for column in columns if column < len(cells)):
+        joined = "".join(cells)
+        if "," not in joined and "." not in joined and len(whole) == len(columns):
+            continue
+        for column in columns:
+            cell = cells[column] if column < len(cells) else ""
             if "," in cell or "." in cell:
                 point, comma = (_fits(_plain(cell), mark) for mark in ".,")
                 if point != comma:
                     return Notation("." if point else ",", certain=True)
                 if point and "," in cell:
                     doubtful = doubtful or (line, cell)
+                elif point:
+                    pointed.setdefault(column, (line, cell))
+            elif cell.lstrip("+-").isdigit():
+                whole.add(column)
+    # Three decimals throughout a column are common. Beside 987, though, 1.234 may well be the larger.
+    if not doubtful and not commas_separate:
+        doubtful = min((pointed[column] for column in whole & pointed.keys()), default=None)
     if doubtful:
         raise D4LError(
-            f"{name}, line {doubtful[0]}: in {quoted(doubtful[1])} the comma may mark decimals or thousands; "
-            "say which with --decimal ',' or --decimal '.'"
+            f"{name}, line {doubtful[0]}: {quoted(doubtful[1])} may have decimals or a thousands separator; "
+            "name the decimal mark with --decimal ',' or --decimal '.'"
         )
     return Notation()
 

@@ -74,7 +74,7 @@ def _read_views(
         if view.shape[2:] != views[0].shape[2:]:
             raise D4LError(
                 f"{file} has {width}x{height} pixels, but {files[0]} has "
-                f"{views[0].shape[3]}x{views[0].shape[2]}; give them one size, or cut patches with --patch-size"
+                f"{views[0].shape[3]}x{views[0].shape[2]}; give them one size, or use --patch-size"
             )
         # Checked at each image, so that a hopeless request does not wait for the whole folder.
         count = len(files) if size is None else count + view.shape[0] * view.shape[1]

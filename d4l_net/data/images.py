@@ -48,7 +48,7 @@ def read_image(path: Path) -> Picture:
             with path.open("rb") as stream:
                 if stream.read(2) not in (b"II", b"MM"):
                     raise D4LError(f"{path}: not an image of a known format; use PNG, TIFF or JPEG") from None
-            return _picture(_read_deep_tiff(path), None)  # Pillow knows no 16-bit grey with alpha
+            return _picture(*_read_deep_tiff(path))  # Pillow knows no 16-bit grey with alpha
         except Image.DecompressionBombError:
             raise D4LError(f"{path}: the image has too many pixels; cut it into tiles") from None
         with image:
@@ -106,7 +106,7 @@ def _decode(path: Path, image: Any) -> Array:
     if image.format == "PNG" and "16" in str(image.tile[0][3]) and image.mode in ("RGB", "RGBA", "LA"):
         return _upright(_read_deep_png(path), image.getexif().get(_ORIENTATION, 1))
     if image.format == "TIFF" and image.mode.startswith("RGB") and 16 in image.tag_v2[_BITS_PER_SAMPLE]:
-        return _read_deep_tiff(path)
+        return _read_deep_tiff(path)[0]
     if (
         image.format == "PPM"
         and image.mode == "RGB"
@@ -163,7 +163,8 @@ def _write_deep_png(stream: io.BytesIO, planes: Array, profile: bytes | None) ->
     png.write_chunks(stream, chunks)
 
 
-def _read_deep_tiff(path: Path) -> Array:
+def _read_deep_tiff(path: Path) -> tuple[Array, bytes | None]:
+    """The upright planes and the ICC profile."""
     import tifffile
 
     with tifffile.TiffFile(path) as file:
@@ -178,7 +179,7 @@ def _read_deep_tiff(path: Path) -> Array:
         planes = page.asarray()
         if page.axes.startswith("S"):  # one plane after the other
             planes = np.moveaxis(planes, 0, -1)
-        return _upright(np.atleast_3d(planes), page.tags.valueof(_ORIENTATION, 1))
+        return _upright(np.atleast_3d(planes), page.tags.valueof(_ORIENTATION, 1)), page.iccprofile
 
 
 def _write_deep_tiff(stream: io.BytesIO, planes: Array, profile: bytes | None) -> None:

@@ -101,13 +101,26 @@ def _find_header(
         return sum(column < len(kinds[index]) and kinds[index][column] is kind for column in numeric)
 
     def is_wordy(index: int) -> bool:
-        shift = len(head[index][1]) == numeric[-1] and numeric[0] > 0  # R leaves out the ids' name
-        words = kinds[index].count(Kind.TEXT) if shift else count(index, Kind.TEXT)
-        return (words > 1 and 2 * words >= len(numeric)) or words == len(numeric) or _is_named(index)
+        cells = head[index][1]
+        lacks_corner = len(cells) == numeric[-1] and numeric[0] > 0  # R leaves out the ids' name
+        words = kinds[index].count(Kind.TEXT) if lacks_corner else count(index, Kind.TEXT)
+        if words and index == 0 and (not cells[0] or _ID_NAME.fullmatch(cells[0])):  # "id,400,500,total"
+            return True
+        return words == len(numeric) or (words > 1 and 2 * words >= len(numeric))
 
-    def _is_named(index: int) -> bool:  # such as "id,400,500,total" or ",a"
-        corner = head[index][1][0]
-        return count(index, Kind.TEXT) > 0 and bool(_ID_NAME.fullmatch(corner) or not corner) and index == 0
+    def is_units(index: int) -> bool:
+        """Words below the header, but not a sample whose values are written as words or gaps."""
+        cells = head[index][1]
+        if Kind.NUMBER in kinds[index] or (not _UNIT.fullmatch(cells[0]) and numeric[0] > 0):
+            return False
+        return count(index, Kind.TEXT) > 0
+
+    def merit(index: int) -> tuple[int, int, int]:
+        """Of several rows of words, the header has the most different names and the fewest units."""
+        cells = head[index][1]
+        names = {cell for cell, kind in zip(cells, kinds[index], strict=True) if kind is Kind.TEXT}
+        units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
+        return sum(name[0] not in "([" for name in names), -units, index
 
     def is_title(index: int) -> bool:
         cells = head[index][1]
@@ -118,12 +131,11 @@ def _find_header(
     numbers = [count(index, Kind.NUMBER) for index in range(len(head))]
     full = numbers.index(max(numbers))
     wordy = [index for index in range(full) if is_wordy(index)]
+    chosen: int | None
     if wordy and wanted is not False:
-        chosen: int | None = max(wordy, key=lambda index: (*_merit(head[index][1]), index))
-        start = wordy[-1] + 1
-        while start < full and count(start, Kind.TEXT) and not numbers[start]:  # units of a few columns
-            start += 1
-        note = f"header on line {head[chosen or 0][0]}"
+        chosen = max(wordy, key=merit)
+        start = next((index for index in range(chosen + 1, full) if not is_units(index)), full)
+        note = f"header on line {head[chosen][0]}"
     else:
         start = next((index for index in range(full) if not is_title(index)), full)
         line = head[start][0]
@@ -140,13 +152,6 @@ def _find_header(
     return start, None if chosen is None else head[chosen], notes
 
 
-def _merit(cells: list[str]) -> tuple[int, int]:
-    """Of several rows of words, the header has the most different names, and is no row of units."""
-    return len({cell for cell in cells if cell and cell[0] not in "(["}), -sum(
-        bool(_UNIT.fullmatch(cell)) for cell in cells
-    )
-
-
 def _is_numeric_header(rows: list[list[str]], numeric: list[int]) -> bool:
     """Times, wavelengths and pandas' column numbers run in order, unlike the rows below them."""
     corner = rows[0][0]
@@ -159,7 +164,7 @@ def _is_numeric_header(rows: list[list[str]], numeric: list[int]) -> bool:
         return True
     columns = [column for column in numeric if column or kind_of(corner) is Kind.NUMBER]
     first, *below = ([padded(cells, numeric[-1] + 1)[column] for column in columns] for cells in rows[:50])
-    counts_up = first == [str(number) for number in range(len(first))]
+    counts_up = [Notation().parse(cell) for cell in first] == list(range(len(first)))
     if lacks_corner and (counts_up or _counts_rows([cells[0] for cells in rows[1:]])):
         return True
     if all(map(_WHOLE.fullmatch, first)) and not any(all(map(_WHOLE.fullmatch, cells)) for cells in below):

@@ -81,6 +81,8 @@ def _read_array(path: Path, kind: str, options: ReadOptions, target: Target) -> 
         draft.notes.append(f"array {listed(map(quoted, others))} set aside (--array chooses)")
     if kind == "NumPy":
         apply_sidecar(path, draft, target.transpose)
+        if options.labels and Path(options.labels).is_file():
+            draft.labels = None  # the file overrides the sidecar
     return draft
 
 
@@ -88,7 +90,7 @@ def _attach_labels(path: Path, draft: Draft, options: ReadOptions) -> None:
     count = len(draft.samples)
     if options.labels:
         source = Path(options.labels)
-        if source.is_file():
+        if draft.labels is None and source.is_file():
             draft.labels = read_labels(source, count, draft.row_names, options.encoding)
         if draft.labels is None:
             names = draft.columns or ()

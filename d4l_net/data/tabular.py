@@ -4,6 +4,7 @@ import re
 from array import array
 from collections.abc import Iterator
 from dataclasses import replace
+from math import isfinite
 from pathlib import Path
 from typing import cast
 
@@ -44,7 +45,7 @@ def read_delimited(path: Path, options: ReadOptions, target: Target) -> Draft:
         cells = text.split_line([above.lstrip("# ")], 0, delimiter)[0]
         if len(cells) > 1 and delimiter != text.WHITESPACE and Kind.NUMBER not in map(kind_of, cells):
             comment = (first_line - 1, cells)
-    draft = read_cells(str(path), rows, options, target, comment=comment)
+    draft = read_cells(str(path), rows, options, target, comment=comment, delimiter=delimiter)
     word = next((word for word, known in text.DELIMITERS.items() if known == delimiter), quoted(delimiter))
     form = f"{word}-separated"
     if encoding in ("cp1252", "latin-1") and not options.encoding:
@@ -65,6 +66,7 @@ def read_cells(
     target: Target,
     notation: Notation | None = None,
     comment: Row | None = None,
+    delimiter: str | None = None,
 ) -> Draft:
     label_row = None
     if target.transpose and options.labels:
@@ -78,7 +80,9 @@ def read_cells(
         notation = Notation(options.decimal, certain=True)
     elif notation is None:
         body = (row for row in table_rows() if row[0] >= layout.first_line)
-        notation = detect_notation(name, body, layout.features)
+        notation = detect_notation(name, body, layout.features, commas_separate=delimiter == ",")
+        if delimiter == ";" and not notation.certain:
+            layout.notes.append("any point taken as decimal (--decimal ',' if it groups thousands)")
     if notation.mark == ",":
         layout.notes.append("decimal commas")
     draft = _parse(name, _body(table_rows(), layout), layout, notation, target)
@@ -97,7 +101,7 @@ def _body(rows: Iterator[Row], layout: Layout) -> Iterator[Row]:
         line, cells = row
         if line < layout.first_line:
             continue
-        if cells == layout.header and kind_of(cells[layout.features[-1]]) is Kind.TEXT:  # joined files
+        if cells == layout.header and set(map(kind_of, cells)) != {Kind.NUMBER}:  # joined files
             repeats += 1
         elif line > layout.first_line and len(held) < _LONGEST_FOOTER and _is_footer(cells, layout):
             held.append(row)
@@ -164,10 +168,18 @@ def _parse(name: str, body: Iterator[Row], layout: Layout, notation: Notation, t
     return Draft(
         to_samples(name, Stored.of(matrix), target, locate).samples,
         layout.notes,
-        columns=tuple(layout.header[column] for column in features) if layout.header else None,
+        columns=tuple(_feature_name(layout.header[column], notation) for column in features)
+        if layout.header
+        else None,
         row_names=tuple(ids) or None,
         labels=np.array(labels) if labels else None,
     )
+
+
+def _feature_name(cell: str, notation: Notation) -> str:
+    """A name that is a number is spelt one way, so that 400,50 in one shard matches 400.5 in another."""
+    number = None if cell.isascii() and cell.isdigit() else notation.parse(cell)
+    return str(number).removesuffix(".0") if number is not None and isfinite(number) else cell
 
 
 def _not_a_number(name: str, line: int, layout: Layout, column: int, cell: str) -> D4LError:

@@ -11,6 +11,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from d4l_net.data.memory import require_memory
 from d4l_net.errors import D4LError
 
 Row = tuple[int, list[str]]  # a line's number, from 1, and its trimmed cells
@@ -160,6 +161,8 @@ def _score(sample: Sequence[str], delimiter: str) -> tuple[float, int]:
 
 def _read_bytes(path: Path) -> bytes:
     try:
+        # The bytes, the text and its lines are held together.
+        require_memory(3 * path.stat().st_size, f"{path}: reading it as text", "save it as .npy, or in parts")
         raw = path.read_bytes()
     except OSError as error:
         raise D4LError(f"{path}: {error.strerror}; check the path and its permissions") from None
