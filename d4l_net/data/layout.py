@@ -157,7 +157,7 @@ def _is_numeric_header(rows: list[list[str]], numeric: list[int]) -> bool:
     corner = rows[0][0]
     if len(rows) < 2:
         return False
-    if _ID_NAME.fullmatch(corner):
+    if _ID_NAME.fullmatch(corner) and not _ID_NAME.fullmatch(rows[1][0]):  # "id_1", "id_2" are ids
         return True
     lacks_corner = not corner and all(cells[0] for cells in rows[1:])
     if lacks_corner and all(kind_of(cells[0]) is Kind.TEXT for cells in rows[1:]):

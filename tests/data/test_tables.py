@@ -72,6 +72,10 @@ def test_plain_matrices_lose_no_row_or_column(read):
         np.testing.assert_array_equal(table.samples, matrix)
 
 
+def test_ids_that_resemble_a_heading_do_not_make_a_header(read):
+    assert read(BODY.replace("s", "id_")).samples.tolist() == VALUES
+
+
 def test_options_settle_a_header_or_ids_made_of_numbers(read):
     unclear = "9,3,5\n" + BARE
     assert "--header if line 1" in read(unclear).description
