@@ -1,0 +1,198 @@
+"""A job: everything that decides a result. The options, their checks and their defaults stand here once."""
+
+import math
+import operator
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from d4l_net.arrays import Array
+from d4l_net.errors import D4LError, suggest
+from d4l_net.problems.catalog import Parameters, build_problem, find_problem
+
+MAX_AGENTS = 4096
+MAX_ATOMS = 8192
+MAX_FEATURES = 1_000_000
+MAX_MESSAGE_BYTES = 512 << 20
+
+#: For each problem's own options, the problems that read them.
+_PROBLEM_OPTIONS = {
+    "rank": ("low-rank-sparse",),
+    "zeta": ("low-rank-sparse",),
+    "degradation": ("low-rank-sparse",),
+    "classifier_norm": ("supervised",),
+}
+_BOUNDS = {
+    "least": ("at least", operator.ge),
+    "above": ("above", operator.gt),
+    "most": ("at most", operator.le),
+    "below": ("below", operator.lt),
+}
+
+
+def _option(default: Any, summary: str, **rules: Any) -> Any:
+    """Rules: `choices`, and the bounds `least` and `most` (inclusive) or `above` and `below`."""
+    return field(default=default, metadata={"help": summary, **rules})
+
+
+@dataclass(frozen=True)
+class Job:
+    """None means that the default follows from the data or the method."""
+
+    agents: int = _option(4, "Number of agents.", least=1, most=MAX_AGENTS)
+    atoms: int | None = _option(None, "Number of atoms [one a feature, at most 64].", least=1, most=MAX_ATOMS)
+    seed: int = _option(0, "Seed of the start, the schedule and the probes.", least=0, most=2**32 - 1)
+    dtype: str | None = _option(
+        None, "Precision of local work [float32 for fast, else float64].", choices=("float32", "float64")
+    )
+    problem: str = _option("elastic-net", "elastic-net, nnsc, spca, supervised or low-rank-sparse.")
+    l1: float | None = _option(None, "λ, the weight of ‖codes‖₁ [follows the data's scale].", least=0)
+    l2: float | None = _option(None, "μ, the weight of ‖codes‖²/2 [1/√features, at most 0.2].", least=0)
+    atom_l1: float | None = _option(None, "λ_D, the weight of ‖atoms‖₁ [0 unless spca].", least=0)
+    atom_l2: float | None = _option(None, "μ_D, the weight of ‖atoms‖²/2 [0 unless spca].", least=0)
+    atom_norm: float = _option(1.0, "α, the bound on an atom's norm.", above=0)
+    bound: str = _option(
+        "atoms", "What α bounds: atoms, or the paper's rows of D.", choices=("atoms", "rows")
+    )
+    huber: float | None = _option(None, "Use the smoothed Huber loss with this δ, in data units.", above=0)
+    classifier_norm: float | None = _option(None, "supervised: the bound on a classifier row.", above=0)
+    rank: int | None = _option(None, "low-rank-sparse: columns of P, added to --atoms [2].", least=1)
+    zeta: float | None = _option(None, "low-rank-sparse: ζ, the weight of the nuclear norm.", above=0)
+    method: str = _option(
+        "fast", "The algorithm.", choices=("fast", "linearized", "plain", "atc", "prox-pda")
+    )
+    topology: str = _option("exponential", "exponential, ring, complete, star, torus, random, or a file.")
+    weights: str = _option("push-sum", "Mixing weights.", choices=("push-sum", "metropolis"))
+    steps: int | None = _option(None, "Take exactly this many local steps [stop on convergence].", least=1)
+    tol: float = _option(5e-4, "Stop when recent steps lower the objective by less than this share.", above=0)
+    gamma0: float = _option(0.5, "γ⁰, the first step size of the paper's methods.", above=0, most=1)
+    gamma_decay: float = _option(0.01, "ε in γ ← γ(1 − εγ).", least=0)
+    gamma_power: float | None = _option(None, "Use γ⁰/ν^p with this p instead.", above=0.5, most=1)
+    tau_d: float = _option(10.0, "τ_D, the proximal weight of the dictionary step.", above=0)
+    tau_x: float = _option(1.0, "The floor of τ_X, the proximal weight of the code step.", above=0)
+    tau_x_rule: str = _option(
+        "lipschitz", "The paper's rule (a), (b) or (c) for τ_X.", choices=("constant", "lipschitz", "band")
+    )
+    dictionary_surrogate: str = _option(
+        "linear", "The paper's surrogate for the dictionary.", choices=("linear", "exact")
+    )
+    beta: float = _option(0.002, "prox-pda: its penalty is this times the step number.", above=0)
+    init: str = _option("random", "random, samples, or a K x M .npy or a model.")
+    center: bool = _option(False, "Remove each sample's mean.")
+    normalize: bool = _option(False, "Scale each sample to unit norm.")
+    transpose: bool = _option(False, "The file has samples in columns.")
+    drop: float = _option(
+        0.0, "Discard this share of the messages between agents, as a test.", least=0, below=1
+    )
+    # The contents of the files that `--init` and `--degradation` name.
+    start: Array | None = None
+    degradation: Array | None = None
+
+    @property
+    def precision(self) -> str:
+        return self.dtype or ("float32" if self.method == "fast" else "float64")
+
+    def check(self) -> None:
+        """Refuse all that can be refused without seeing the data."""
+        for option in fields(self):
+            _check_option(option.name, getattr(self, option.name), option.metadata)
+        find_problem(self.problem)
+        for name, readers in _PROBLEM_OPTIONS.items():
+            if getattr(self, name) is not None and self.problem not in readers:
+                raise D4LError(f"{flag(name)} has no meaning for {self.problem}; add --problem {readers[0]}")
+        if self.problem == "supervised" and self.huber is not None:
+            raise D4LError("--huber has no meaning for supervised; leave it out")
+        if self.gamma0 * self.gamma_decay >= 1:
+            raise D4LError(f"--gamma-decay makes the step size negative; keep it below {1 / self.gamma0:g}")
+        if self.tau_x_rule == "band" and self.l2 == 0:
+            raise D4LError("--tau-x-rule band needs --l2 above 0; raise it or use the rule lipschitz")
+        if self.method == "prox-pda" and (self.problem in ("supervised", "low-rank-sparse") or self.huber):
+            raise D4LError(
+                "prox-pda needs the plain quadratic loss; use elastic-net, nnsc, spca or another method"
+            )
+        if self.start is not None and self.atoms not in (None, len(self.start) - self._rank):
+            raise D4LError(
+                f"--init holds {len(self.start) - self._rank} atoms, not {self.atoms}; leave out --atoms"
+            )
+
+    @property
+    def _rank(self) -> int:
+        return (self.rank or 2) if self.problem == "low-rank-sparse" else 0
+
+    def parameters(
+        self, features: int, samples: int, energy: float, classes: tuple[str, ...] = ()
+    ) -> Parameters:
+        """Fill in the defaults for data of that size; `energy` is the sum of its squared entries."""
+        scale = math.sqrt(energy / samples) or 1.0
+        sparse_atoms = self.atoms or min(features, 64)
+        atoms = sparse_atoms + self._rank if self.start is None else len(self.start)
+        level = min(0.2, 1 / math.sqrt(features))  # what a random unit atom sees of a unit sample
+        # An atom's curvature is near samples·scale²/atoms, so this shrinks its entries by a few percent.
+        on_atoms = 0.02 * level * samples * scale**2 / atoms if self.problem == "spca" else 0.0
+        # ζ shrinks singular values by ζ; below scale 1 it falls faster, so that it never outweighs the fit.
+        zeta = level * min(scale, scale**2) if self._rank else 0.0
+        parameters = Parameters(
+            problem=self.problem,
+            atoms=atoms,
+            features=features,
+            samples=samples,
+            scale=scale,
+            l1=_given(self.l1, level * scale),
+            l2=_given(self.l2, level),
+            atom_l1=_given(self.atom_l1, on_atoms),
+            atom_l2=_given(self.atom_l2, on_atoms),
+            atom_norm=self.atom_norm,
+            bound=self.bound,
+            classifier_norm=_given(self.classifier_norm, 1 / scale**2),
+            rank=self._rank,
+            zeta=_given(self.zeta, zeta),
+            huber=self.huber,
+            degradation=self.degradation,
+            classes=classes,
+        )
+        self._check_fit(parameters)
+        return parameters
+
+    def _check_fit(self, parameters: Parameters) -> None:
+        atoms, features = parameters.atoms, parameters.features
+        if self.degradation is not None and self.degradation.shape != (features, features):
+            raise D4LError(f"--degradation has shape {self.degradation.shape}; give {features} x {features}")
+        loss = build_problem(parameters).loss
+        width = loss.groups * features
+        if self.start is not None and self.start.shape[1] != width:
+            raise D4LError(
+                f"--init has {self.start.shape[1]} columns, not {width}; give atoms as rows of that width"
+            )
+        size = 8 * (2 * atoms * width + loss.groups * atoms * (atoms + 1) // 2)
+        if atoms > MAX_ATOMS or features > MAX_FEATURES or size > MAX_MESSAGE_BYTES:
+            raise D4LError(
+                f"{atoms} atoms of {features} features need messages of {size >> 20} MiB; the limits are "
+                f"{MAX_ATOMS} atoms, {MAX_FEATURES} features and {MAX_MESSAGE_BYTES >> 20} MiB, so use fewer"
+            )
+        if loss.needs_labels and len(parameters.classes) != 2:
+            found = ", ".join(parameters.classes[:6]) or "none"
+            raise D4LError(
+                f"{self.problem} needs labels of exactly two classes (found: {found}); check --labels"
+            )
+        if self.precision == "float32" and not 1e-12 < parameters.scale < 1e12:
+            raise D4LError(
+                f"samples of norm {parameters.scale:.1e} are out of float32's reach; add --dtype float64"
+            )
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _given(value: float | None, default: float) -> float:
+    return default if value is None else float(value)
+
+
+def _check_option(name: str, value: Any, rules: Any) -> None:
+    if value is None:
+        return
+    if "choices" in rules and value not in rules["choices"]:
+        raise D4LError(f"{flag(name)} '{value}' is unknown; {suggest(str(value), rules['choices'])}")
+    stated = [(words, holds, rules[rule]) for rule, (words, holds) in _BOUNDS.items() if rule in rules]
+    if stated and not (abs(value) < math.inf and all(holds(value, bound) for _, holds, bound in stated)):
+        allowed = " and ".join(f"{words} {bound}" for words, _, bound in stated)
+        raise D4LError(f"{flag(name)} {value} is impossible; give a finite number {allowed}")

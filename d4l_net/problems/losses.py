@@ -1,0 +1,202 @@
+"""Smooth biconvex losses: the paper's f_i.
+
+Shapes: `dictionary` is K x W, `codes` n x K and `batch.samples` n x M. W is M unless a loss says otherwise.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from d4l_net.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Samples as rows, and for a supervised loss their labels as ±1."""
+
+    samples: Array
+    labels: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __getitem__(self, rows: slice | Array) -> "Batch":
+        return Batch(self.samples[rows], None if self.labels is None else self.labels[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticModel:
+    """An upper bound on a loss as a function of the dictionary, tight where it was made.
+
+    Its gradient in column group g is `curvature[g] @ dictionary[:, g] − linear[:, g]`.
+    """
+
+    value: float
+    curvature: Array  # groups x K x K
+    linear: Array  # K x W
+
+
+class Loss(ABC):
+    """A sum over samples, smooth and convex in the dictionary and in the codes separately."""
+
+    #: The dictionary is this many K x M matrices side by side, each with a curvature of its own.
+    groups = 1
+    needs_labels = False
+
+    @abstractmethod
+    def value(self, dictionary: Array, codes: Array, batch: Batch) -> float: ...
+
+    @abstractmethod
+    def code_gradient(self, dictionary: Array, codes: Array, batch: Batch) -> Array: ...
+
+    @abstractmethod
+    def dictionary_gradient(self, dictionary: Array, codes: Array, batch: Batch) -> Array: ...
+
+    @abstractmethod
+    def code_curvature(self, dictionary: Array, batch: Batch) -> Array:
+        """A K x K matrix that bounds the Hessian in every sample's code."""
+
+    @abstractmethod
+    def dictionary_curvature(self, codes: Array, batch: Batch) -> Array:
+        """groups x K x K: each bounds the Hessian in every column of its group."""
+
+    @abstractmethod
+    def lipschitz_bound(self, squared_radius: float, batch: Batch) -> float:
+        """A bound on `code_lipschitz` over all dictionaries up to that squared Frobenius norm."""
+
+    def code_lipschitz(self, dictionary: Array, batch: Batch) -> float:
+        return float(np.linalg.eigvalsh(self.code_curvature(dictionary, batch))[-1])
+
+    def synthesis(self, dictionary: Array) -> Array:
+        """The K x M matrix that turns codes into samples."""
+        return dictionary
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the value is ‖samples − codes @ synthesis‖²/2, which has a faster code solver."""
+        return False
+
+    def quadratic_model(self, dictionary: Array, codes: Array, batch: Batch) -> QuadraticModel:
+        curvature = self.dictionary_curvature(codes, batch)
+        linear = apply_curvature(curvature, dictionary) - self.dictionary_gradient(dictionary, codes, batch)
+        return QuadraticModel(self.value(dictionary, codes, batch), curvature, linear)
+
+
+def apply_curvature(curvature: Array, dictionary: Array) -> Array:
+    """Each group's K x K matrix times that group's columns."""
+    if len(curvature) == 1:
+        return np.asarray(curvature[0] @ dictionary)
+    return np.hstack([h @ d for h, d in zip(curvature, np.hsplit(dictionary, len(curvature)), strict=True)])
+
+
+class ResidualLoss(Loss):
+    """The sum of a convex `cost` over the entries of `codes @ dictionary − samples`."""
+
+    #: A bound on the second derivative of `cost`.
+    smoothness = 1.0
+
+    @abstractmethod
+    def cost(self, residual: Array) -> Array: ...
+
+    @abstractmethod
+    def slope(self, residual: Array) -> Array:
+        """The derivative of `cost`."""
+
+    def value(self, dictionary: Array, codes: Array, batch: Batch) -> float:
+        return float(self.cost(codes @ dictionary - batch.samples).sum())
+
+    def code_gradient(self, dictionary: Array, codes: Array, batch: Batch) -> Array:
+        return np.asarray(self.slope(codes @ dictionary - batch.samples) @ dictionary.T)
+
+    def dictionary_gradient(self, dictionary: Array, codes: Array, batch: Batch) -> Array:
+        return np.asarray(codes.T @ self.slope(codes @ dictionary - batch.samples))
+
+    def code_curvature(self, dictionary: Array, batch: Batch) -> Array:
+        return np.asarray(self.smoothness * (dictionary @ dictionary.T))
+
+    def dictionary_curvature(self, codes: Array, batch: Batch) -> Array:
+        return np.asarray(self.smoothness * (codes.T @ codes))[None]
+
+    def lipschitz_bound(self, squared_radius: float, batch: Batch) -> float:
+        return self.smoothness * squared_radius
+
+
+class Quadratic(ResidualLoss):
+    """‖samples − codes @ dictionary‖²/2."""
+
+    @property
+    def is_least_squares(self) -> bool:
+        return True
+
+    def cost(self, residual: Array) -> Array:
+        return np.asarray(0.5 * np.square(residual))
+
+    def slope(self, residual: Array) -> Array:
+        return residual
+
+    def quadratic_model(self, dictionary: Array, codes: Array, batch: Batch) -> QuadraticModel:
+        # The model is the loss itself, so the residual is never formed.
+        gram, linear = codes.T @ codes, codes.T @ batch.samples
+        cross = (dictionary * (0.5 * (gram @ dictionary) - linear)).sum(dtype=np.float64)
+        energy = np.einsum("ij,ij->i", batch.samples, batch.samples).sum(dtype=np.float64)
+        return QuadraticModel(max(0.0, float(0.5 * energy + cross)), gram[None], linear)
+
+
+@dataclass(frozen=True)
+class Huber(ResidualLoss):
+    """The smoothed Huber function δ²(√(1 + (r/δ)²) − 1): r²/2 near zero, δ|r| far out, and twice differentiable."""
+
+    delta: float
+
+    def cost(self, residual: Array) -> Array:
+        return np.asarray(np.square(residual) / (1 + np.sqrt(1 + np.square(residual / self.delta))))
+
+    def slope(self, residual: Array) -> Array:
+        return np.asarray(residual / np.sqrt(1 + np.square(residual / self.delta)))
+
+
+@dataclass(frozen=True, eq=False)
+class Degraded(Loss):
+    """`inner` on the block matrix [P, HQ]: the atoms after the first `rank` pass through H (M x M)."""
+
+    inner: ResidualLoss
+    rank: int
+    degradation: Array
+
+    @cached_property
+    def _gain(self) -> float:
+        return float(np.linalg.norm(self.degradation, 2)) ** 2
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.inner.is_least_squares
+
+    def synthesis(self, dictionary: Array) -> Array:
+        degraded = dictionary[self.rank :] @ self.degradation.T.astype(dictionary.dtype, copy=False)
+        return np.vstack([dictionary[: self.rank], degraded])
+
+    def value(self, dictionary: Array, codes: Array, batch: Batch) -> float:
+        return self.inner.value(self.synthesis(dictionary), codes, batch)
+
+    def code_gradient(self, dictionary: Array, codes: Array, batch: Batch) -> Array:
+        return self.inner.code_gradient(self.synthesis(dictionary), codes, batch)
+
+    def dictionary_gradient(self, dictionary: Array, codes: Array, batch: Batch) -> Array:
+        gradient = self.inner.dictionary_gradient(self.synthesis(dictionary), codes, batch)
+        gradient[self.rank :] = gradient[self.rank :] @ self.degradation
+        return gradient
+
+    def code_curvature(self, dictionary: Array, batch: Batch) -> Array:
+        return self.inner.code_curvature(self.synthesis(dictionary), batch)
+
+    def dictionary_curvature(self, codes: Array, batch: Batch) -> Array:
+        # ‖a + Hb‖² ≤ 2‖a‖² + 2‖H‖²‖b‖² removes the cross terms, which no K x K matrix can express.
+        curvature = 2 * self.inner.dictionary_curvature(codes, batch)
+        curvature[:, : self.rank, self.rank :] = curvature[:, self.rank :, : self.rank] = 0
+        curvature[:, self.rank :, self.rank :] *= self._gain
+        return curvature
+
+    def lipschitz_bound(self, squared_radius: float, batch: Batch) -> float:
+        return self.inner.lipschitz_bound(max(1.0, self._gain) * squared_radius, batch)
