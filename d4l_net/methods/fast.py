@@ -1,0 +1,171 @@
+"""The default method: D4L's frame with tracked curvature. The paper's theorem does not cover it."""
+
+import math
+
+import numpy as np
+
+from d4l_net.arrays import Array
+from d4l_net.job import Job
+from d4l_net.methods.base import Method, Network, Pace, Progress
+from d4l_net.methods.coding import make_coder
+from d4l_net.methods.solvers import fista
+from d4l_net.methods.starts import seeded
+from d4l_net.problems.catalog import Parameters
+from d4l_net.problems.losses import Batch, apply_curvature
+from d4l_net.problems.problem import Regulariser, cache_blocks
+
+_MOST_MOMENTUM = 0.9
+_COLD_EFFORT = 8  # for codes that have no warm start
+_REVIVAL_STEPS = range(4, 33, 4)
+_UNUSED = 1e-6  # an atom's curvature, relative to the mean
+
+
+class Fast(Method):
+    """A step minimises the tracked quadratic model of the whole loss, extrapolates, and updates the codes."""
+
+    def __init__(self, job: Job, parameters: Parameters, batch: Batch, agent: int) -> None:
+        super().__init__(job, parameters, batch, agent)
+        self._upper = np.triu_indices(parameters.atoms)  # the curvature is symmetric, so half is sent
+        self._groups = self.problem.loss.groups
+        self._own_diagonal = np.zeros((self._groups, parameters.atoms))
+        self._minimiser: Array | None = None
+        self._order: Array | None = None
+        self._active = 0  # the first so many of `_order` have a warm start
+        # A step also multiplies by the samples twice; more iterations pay where that costs more than they do.
+        self._effort = min(5, 2 + parameters.features // (2 * parameters.atoms))
+
+    @property
+    def tracked_size(self) -> int:
+        return self.shape[0] * self.shape[1] + self._groups * len(self._upper[0])
+
+    def begin(self, network: Network, pace: Pace) -> None:
+        self._minimiser, self._active = None, 0
+        if pace.step:
+            self._code_step(network, network.dictionary(), pace)
+
+    def step(self, network: Network, pace: Pace) -> Progress:
+        copy = network.dictionary()
+        curvature, linear = self._unpack(network.tracked_sum())
+        stationarity = self.problem.dictionary_stationarity(copy, apply_curvature(curvature, copy) - linear)
+        proposal = self._extrapolate(self._sweep(copy, curvature, linear), pace.streak)
+        if pace.step in _REVIVAL_STEPS:
+            proposal = self._revive(proposal, np.diagonal(curvature[0]), pace.step)
+        network.propose(proposal)
+        objective = self._code_step(network, proposal, pace)
+        return Progress(objective + self.problem.dictionary_penalty(proposal) / network.agents, stationarity)
+
+    def finish(self, dictionary: Array) -> None:
+        self.solve(dictionary)
+
+    def _unpack(self, tracked: Array) -> tuple[Array, Array]:
+        entries = self.shape[0] * self.shape[1]
+        curvature = np.empty((self._groups, self.shape[0], self.shape[0]))
+        rows, columns = self._upper
+        curvature[:, rows, columns] = curvature[:, columns, rows] = tracked[entries:].reshape(
+            self._groups, -1
+        )
+        return curvature, tracked[:entries].reshape(self.shape)
+
+    def _sweep(self, copy: Array, curvature: Array, linear: Array) -> Array:
+        result = copy.copy()
+        for block in self.problem.blocks:
+            rows, columns = self.problem.region(block, self.shape[1])
+            hessian, atoms, target = curvature[block.group], result[:, columns], linear[:, columns]
+            # A tracked value can be briefly too small or negative; the true one is at least this agent's own.
+            diagonal = np.maximum(np.abs(np.diagonal(hessian)), self._own_diagonal[block.group])
+            if not diagonal.any():
+                continue
+            diagonal = np.maximum(diagonal, _UNUSED * diagonal[rows].mean() or _UNUSED * diagonal.mean())
+            if not block.regulariser.constraint.rowwise:
+                _minimise_jointly(block.regulariser, atoms, rows, hessian, target, diagonal)
+                continue
+            for atom in range(*rows.indices(len(result))):
+                step = 1 / float(diagonal[atom])
+                point = atoms[atom] + step * (target[atom] - hessian[atom] @ atoms)
+                atoms[atom] = block.regulariser.prox(point[None], step)[0]
+        return result
+
+    def _extrapolate(self, minimiser: Array, streak: int) -> Array:
+        """Nesterov's momentum on the sweeps' results, restarted whenever the objective rises."""
+        previous, self._minimiser = self._minimiser, minimiser
+        if previous is None or not streak:
+            return minimiser
+        return self.problem.project(
+            minimiser + min(_MOST_MOMENTUM, streak / (streak + 3)) * (minimiser - previous)
+        )
+
+    def _revive(self, proposal: Array, usage: Array, step: int) -> Array:
+        """Move each unused atom near a busy one, with noise that all agents share. No sample is involved."""
+        usage = usage[self.parameters.rank :]
+        unused = np.flatnonzero(np.abs(usage) < _UNUSED * usage.mean()) + self.parameters.rank
+        if not len(unused) or self.parameters.atom_l1 or self.job.start is not None:
+            return proposal  # under an l1 penalty on atoms, an unused one may be the optimum
+        busiest = np.argsort(-usage)[: len(usage) - len(unused)] + self.parameters.rank
+        parents = proposal[np.resize(busiest, len(unused))]
+        noise = seeded(self.job.seed, step).standard_normal(self.shape)[unused]
+        revived = proposal.copy()
+        revived[unused] = parents * (1 + 0.5 * noise)
+        self._minimiser = None
+        return self.problem.project(revived)
+
+    def _relief(self, step: int) -> float:
+        """Let λ grow from what random atoms can overcome: a start at which every code is zero never moves."""
+        parameters = self.parameters
+        reachable = 1.5 * parameters.atom_norm * parameters.scale / math.sqrt(parameters.features)
+        if self.job.start is not None or step > 16 or parameters.l1 <= reachable:
+            return 1.0
+        return min(1.0, reachable / parameters.l1 * 1.5 ** (step - 1))
+
+    def _blocks(self, count: int) -> list[tuple[slice | Array, int]]:
+        """The rows of the `count` samples that take part, in blocks, each with the effort it needs."""
+        total, warm = len(self.batch), self._active
+        if count == total and warm in (0, total):
+            return [
+                (rows, self._effort if warm else _COLD_EFFORT) for rows in cache_blocks(total, self.shape)
+            ]
+        if self._order is None:  # a random subset, since a shard may be sorted
+            self._order = seeded(self.job.seed, self.agent, total).permutation(total)
+        blocks: list[tuple[slice | Array, int]] = []
+        for part, effort in (
+            (self._order[: min(warm, count)], self._effort),
+            (self._order[warm:count], _COLD_EFFORT),
+        ):
+            chosen = np.sort(part)
+            blocks += [(chosen[rows], effort) for rows in cache_blocks(len(chosen), self.shape)]
+        return blocks
+
+    def _code_step(self, network: Network, proposal: Array, pace: Pace) -> float:
+        """Update the codes, contribute their quadratic model, and estimate f_i + g_i."""
+        dictionary, total = proposal.astype(self.dtype), len(self.batch)
+        count = min(total, max(1, math.ceil(pace.fraction * total)))
+        coder = make_coder(self.problem, dictionary, self.batch, self._relief(pace.step))
+        curvature, linear = np.zeros((self._groups, self.shape[0], self.shape[0])), np.zeros(self.shape)
+        objective = 0.0
+        for rows, effort in self._blocks(count):
+            state, batch = self.codes[rows], self.batch[rows]
+            codes = coder.improve(state, batch, effort)
+            if not isinstance(rows, slice):
+                self.codes[rows] = state
+            model = self.problem.loss.quadratic_model(dictionary, codes, batch)
+            curvature += model.curvature
+            linear += model.linear
+            objective += model.value + self.problem.codes.penalty.value(codes)
+        self._active, weight = count, total / count
+        self._own_diagonal = weight * np.diagonal(curvature, axis1=1, axis2=2)
+        rows_above, columns_above = self._upper
+        network.contribute(
+            weight * np.concatenate([linear.ravel(), curvature[:, rows_above, columns_above].ravel()])
+        )
+        return weight * objective
+
+
+def _minimise_jointly(
+    regulariser: Regulariser, atoms: Array, rows: slice, hessian: Array, target: Array, diagonal: Array
+) -> None:
+    """For a set that ties the atoms together, where one atom at a time would stall at its edge."""
+    lipschitz = max(float(np.abs(np.linalg.eigvalsh(hessian[rows, rows])).max()), float(diagonal[rows].max()))
+    anchor = atoms[rows].copy()
+    slope = hessian[rows] @ atoms - target[rows]
+    atoms[rows] = fista(
+        anchor, lambda d: slope + hessian[rows, rows] @ (d - anchor), regulariser.prox, 1 / lipschitz, 20
+    )

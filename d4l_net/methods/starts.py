@@ -1,0 +1,29 @@
+"""The first dictionary."""
+
+import numpy as np
+
+from d4l_net.arrays import Array
+from d4l_net.methods.base import Method
+
+
+def seeded(*keys: int) -> np.random.RandomState:
+    """The same numbers on every agent: NumPy freezes this generator's streams, but not `Generator`'s."""
+    return np.random.RandomState([key % 2**32 for key in keys])
+
+
+def first_dictionary(method: Method) -> Array:
+    job, parameters = method.job, method.parameters
+    if job.start is not None:
+        return method.problem.project(job.start.astype(np.float64))
+    start = np.zeros(method.shape)
+    atoms = start[:, : parameters.features]  # a classifier beside them starts at zero
+    if job.init == "samples":
+        count = len(method.batch)
+        rows = seeded(job.seed, method.agent).choice(count, len(atoms), replace=count < len(atoms))
+        atoms[...] = method.batch.samples[rows]
+        return method.problem.project(start)
+    atoms[...] = seeded(job.seed).standard_normal(atoms.shape)
+    if method.problem.project(-np.abs(start)).min() >= 0:  # projecting would zero half of a signed start
+        np.abs(atoms, out=atoms)
+    atoms *= parameters.atom_norm / np.linalg.norm(atoms, axis=1, keepdims=True)
+    return method.problem.project(start)
