@@ -1,0 +1,93 @@
+"""What the state machines ask their drivers to do. A driver carries a list out in order."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from d4l_net.protocol.messages import Message, Peer
+
+
+@dataclass(slots=True)
+class Send:
+    """To the coordinator from an agent; to a session from the coordinator."""
+
+    message: Message
+    session: bytes = b""
+
+
+@dataclass(slots=True)
+class Publish:
+    receiver: int
+    message: Message
+
+
+@dataclass
+class Admit:
+    """From now on, only these keys may subscribe."""
+
+    keys: tuple[bytes, ...]
+
+
+@dataclass
+class Listen:
+    """Be subscribed to exactly these senders, whose messages hold at most `entries` numbers."""
+
+    senders: tuple[Peer, ...]
+    entries: int
+
+
+@dataclass
+class Redial:
+    """Rebuild the connection to a sender, or to the coordinator: a dead one may never close by itself."""
+
+    sender: int | None
+
+
+@dataclass
+class Work:
+    """Run this away from the event loop, then call `on_work_done`. Only one is under way at a time."""
+
+    run: Callable[[], None]
+
+
+@dataclass
+class Pool:
+    """Simulator only: mix the first `width` entries of this agent's mass by a matrix product."""
+
+    round: int
+    width: int
+
+
+@dataclass
+class Note:
+    """Something that happened, for the log. The coordinator's notes also go into the run directory."""
+
+    kind: str
+    text: str
+    agent: int | None = None
+    warning: bool = False
+
+
+@dataclass
+class Measure:
+    """One line of metrics.jsonl."""
+
+    row: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class Store:
+    """Write the coordinator's checkpoint before carrying out any later action."""
+
+
+@dataclass
+class Conclude:
+    """Write the model and the summary."""
+
+
+@dataclass
+class Exit:
+    error: str | None = None
+
+
+Action = Send | Publish | Admit | Listen | Redial | Work | Pool | Note | Measure | Store | Conclude | Exit
