@@ -26,3 +26,12 @@ def one_blas_thread():
 
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    from tests.support import Cluster
+
+    made = Cluster(tmp_path)
+    yield made
+    made.close()

@@ -57,12 +57,23 @@ d4l = Program(
     "Learn one sparse dictionary across agents that keep their data.",
     {
         name: name
-        for name in ("demo", "run", "split", "encode", "predict", "denoise", "bicluster", "topology", "report")
+        for name in (
+            "demo",
+            "run",
+            "split",
+            "encode",
+            "predict",
+            "denoise",
+            "bicluster",
+            "topology",
+            "report",
+        )
     },
 )
 agent = Program("d4l-agent", "The daemon that runs beside one shard of the data.", {"start": "agent"})
 coordinator = Program(
     "d4l-coordinator",
     "The daemon that ticks rounds, and the commands that watch and control it.",
-    {"start": "coordinator", "watch": "watch"} | dict.fromkeys(("status", "pause", "resume", "stop"), "control"),
+    {"start": "coordinator", "watch": "watch"}
+    | dict.fromkeys(("status", "pause", "resume", "stop"), "control"),
 )

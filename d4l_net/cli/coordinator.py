@@ -1,0 +1,98 @@
+"""d4l-coordinator start."""
+
+import sys
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import click
+
+from d4l_net.cli.job_options import JobRequest, job_options
+from d4l_net.cli.options import PATH, daemon_option, insecure_option, log_option, on_termination
+from d4l_net.protocol.plan import check_pairing
+from d4l_net.protocol.rounds import Timing
+from d4l_net.runtime import logs
+from d4l_net.runtime.addresses import parse_endpoint
+from d4l_net.runtime.coordinator_daemon import open_coordinator
+from d4l_net.runtime.run_directory import open_run_directory
+from d4l_net.runtime.site import SAMPLES_WARNING
+from d4l_net.runtime.tokens import write_token
+
+_SECONDS = click.FloatRange(0, 1e9)
+
+
+@click.command()
+@daemon_option("--bind", required=True, metavar="tcp://HOST:PORT", help="Where agents and operators connect.")
+@daemon_option("--out", type=PATH, required=True, metavar="DIR", help="For tokens, checkpoints and results.")
+@daemon_option(
+    "--round-interval", type=_SECONDS, default=0.0, metavar="S", help="The least time between rounds."
+)
+@daemon_option(
+    "--dead-after",
+    type=click.FloatRange(0.1, 1e6),
+    default=Timing.liveness,
+    metavar="S",
+    help="Silence after which an agent or a link counts as dead.  [default: 10]",
+)
+@daemon_option(
+    "--evict-after",
+    type=_SECONDS,
+    default=Timing.evict_after,
+    metavar="S",
+    help="How long the job waits for a dead agent.  [default: 300]",
+)
+@daemon_option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics here.")
+@daemon_option("--agent-token-copy", type=PATH, metavar="FILE", help="Also write the agent token here.")
+@daemon_option("--report", is_flag=True, help="Write report.html when the job is done.")
+@insecure_option
+@log_option
+@job_options()
+def start(
+    bind: str,
+    out: Path,
+    round_interval: float,
+    dead_after: float,
+    evict_after: float,
+    metrics: str | None,
+    agent_token_copy: Path | None,
+    report: bool,
+    insecure: bool,
+    log_format: str,
+    request: JobRequest,
+) -> None:
+    """Run a job for the agents that join. The same command resumes it; the exit status is 0 once it is done."""
+    logs.configure(log_format)
+    job, topology = request.load()
+    check_pairing(job, topology)
+    endpoint, timing = parse_endpoint(bind, "--bind"), Timing(round_interval, dead_after, evict_after)
+    with ExitStack() as stack:
+        observer = None
+        if metrics:
+            from d4l_net.monitor.prometheus import MetricsServer
+
+            address = parse_endpoint(metrics, "--metrics", needs_port=True)
+            observer = stack.enter_context(closing(MetricsServer(address.host, address.port))).update
+        directory = stack.enter_context(open_run_directory(out, job, topology))
+        if directory.is_complete:
+            logs.log.warning("%s already holds this job's results, which are kept", out)
+        else:
+            daemon = stack.enter_context(
+                open_coordinator(job, topology, timing, directory, endpoint, insecure)
+            )
+            if agent_token_copy:
+                write_token(agent_token_copy, daemon.keyring.agent)
+            if job.init == "samples":
+                logs.log.warning(SAMPLES_WARNING)
+            statuses = on_termination(daemon.interrupt)
+            logs.log.info(
+                "listening on %s for %d agents; the tokens are in %s", daemon.endpoint, job.agents, out
+            )
+            if not daemon.run(observer):
+                logs.log.info("stopped; the same command resumes the job")
+                sys.exit(statuses[0])
+    if summary := directory.summary:
+        figures = (summary["objective"], summary["steps"], summary["rounds"], out / "model.npz")
+        logs.log.info("done: objective %.6g after %d steps and %d rounds; the model is %s", *figures)
+        if report:
+            from d4l_net.monitor.report import write_report
+
+            logs.log.info("wrote %s", write_report(out))

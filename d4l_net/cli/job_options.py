@@ -1,0 +1,61 @@
+"""JOB: a file, flags, or both. The flags are made from the fields of `Job`."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, fields
+from functools import wraps
+from pathlib import Path
+from typing import Any, get_args
+
+from d4l_net.cli.options import PATH, daemon_option
+from d4l_net.data.job_file import load_job
+from d4l_net.job import Job, flag
+from d4l_net.topology.spec import Topology
+
+_OPTIONS = [option for option in fields(Job) if option.metadata]
+
+
+@dataclass(frozen=True)
+class JobRequest:
+    file: Path | None
+    flags: Mapping[str, Any]  # None where a flag was not given
+
+    def load(self, **defaults: Any) -> tuple[Job, Topology]:
+        """`defaults` are the command's own, and give way to the file and the flags."""
+        return load_job(self.file, self.flags, defaults)
+
+
+def job_options(without: Collection[str] = ()) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Add the job's flags to a command, which gets them as one argument, `request`."""
+    options = [option for option in _OPTIONS if option.name not in without]
+    names = [option.name for option in options] + ["degradation"] * ("degradation" not in without)
+
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(command)
+        def with_request(*arguments: Any, job: Path | None, **values: Any) -> Any:
+            flags = {name: values.pop(name) for name in names}
+            return command(*arguments, request=JobRequest(job, flags), **values)
+
+        decorated: Callable[..., Any] = with_request
+        if "degradation" in names:
+            summary = "low-rank-sparse: the M x M matrix H."
+            decorated = daemon_option("--degradation", metavar="FILE", help=summary)(decorated)
+        for option in reversed(options):
+            kind, name, summary = (
+                (get_args(option.type) or (option.type,))[0],
+                flag(option.name),
+                option.metadata["help"],
+            )
+            if kind is bool:
+                decorated = daemon_option(f"{name}/--no-{name[2:]}", default=None, help=summary)(decorated)
+                continue
+            if option.default is not None:
+                summary = f"{summary.removesuffix('.')} [{option.default}]."
+            metavar = (
+                "|".join(option.metadata.get("choices", ())) or {int: "N", float: "X", str: "NAME"}[kind]
+            )
+            decorated = daemon_option(name, type=kind, metavar=metavar, help=summary)(decorated)
+        return daemon_option(
+            "--job", type=PATH, metavar="FILE", help="A TOML file of job options; flags win."
+        )(decorated)
+
+    return decorate

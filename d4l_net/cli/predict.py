@@ -1,0 +1,24 @@
+"""d4l predict."""
+
+from pathlib import Path
+
+import click
+import numpy as np
+
+from d4l_net.cli.applying import with_model_and_data
+from d4l_net.data.archive import replacing
+from d4l_net.data.table import Table
+from d4l_net.errors import printable
+from d4l_net.model import Model
+
+
+@click.command()
+@with_model_and_data
+def predict(model: Model, table: Table, out: Path) -> None:
+    """Classify DATA with a supervised MODEL, and write one class name a sample as .npy."""
+    margins = model.margins(table.samples)
+    labels = np.array(model.parameters.classes)[(margins > 0).astype(int)]
+    with replacing(out) as stream:
+        np.save(stream, labels, allow_pickle=False)
+    accuracy = "" if table.labels is None else f", {np.mean(labels == table.labels):.1%} as in --labels"
+    click.echo(printable(f"{out}: {len(labels):,} labels{accuracy}"))

@@ -1,0 +1,102 @@
+"""A job from a TOML file, flags, or both, with the files that it names."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+from zipfile import ZipFile, is_zipfile
+
+from d4l_net.data.model_file import load_model
+from d4l_net.data.reader import read_samples
+from d4l_net.errors import D4LError, suggest
+from d4l_net.job import Job
+from d4l_net.model import Model
+from d4l_net.records import RecordError, from_record
+from d4l_net.topology.files import load_topology
+from d4l_net.topology.spec import BUILTIN, Topology
+
+JOB_VERSION = 1
+_KEYS = [option.name for option in fields(Job) if option.name != "start"]
+_NOT_FILES = {"topology": BUILTIN, "init": ("random", "samples"), "degradation": ()}
+_INHERITED = ("l1", "l2", "atom_l1", "atom_l2", "atom_norm", "bound", "huber", "degradation")
+
+
+def load_job(
+    path: Path | None, flags: Mapping[str, Any], defaults: Mapping[str, Any] | None = None
+) -> tuple[Job, Topology]:
+    """Flags win over the file, which wins over the model that `init` names, which wins over `defaults`."""
+    given = (read_job_file(path) if path else {}) | {
+        name: value for name, value in flags.items() if value is not None
+    }
+    if isinstance(given.get("degradation"), str):
+        given["degradation"] = read_samples(Path(given["degradation"]), dtype="float64").samples
+    settings = dict(defaults or {})
+    if given.get("init", "random") not in _NOT_FILES["init"]:
+        source = Path(given["init"])
+        settings |= _start_from(source, given.get("problem"))
+        given["init"] = source.name
+    topology = load_topology(given.get("topology", settings.get("topology", Job.topology)))
+    if topology.agents:
+        settings["agents"] = topology.agents
+    job = replace(Job(**(settings | given)), topology=topology.name)
+    job.check()
+    return job, topology
+
+
+def read_job_file(path: Path) -> dict[str, Any]:
+    """Keys are the flags' names, with - or _. Paths are relative to the file."""
+    from d4l_net.data.text import read_toml
+
+    settings: dict[str, Any] = {}
+    for written, value in read_toml(path).items():
+        key = written.strip().lower().replace("-", "_")
+        if key == "version":
+            if value != JOB_VERSION:
+                raise D4LError(
+                    f"{path}: version is {value!r}, and this release reads {JOB_VERSION}; upgrade d4l-net"
+                )
+            continue
+        if isinstance(value, dict):
+            raise D4LError(f"{path}: a job file has no [{written}] section; put its keys at the top")
+        if key not in _KEYS:
+            raise D4LError(f"{path}: unknown key '{written}'; {suggest(key, _KEYS)}")
+        if key in settings:
+            raise D4LError(f"{path}: '{written}' is given twice; keep one")
+        try:
+            checked_as = "init" if key == "degradation" else key  # here it is a path
+            settings[key] = getattr(from_record(Job, {checked_as: value}), checked_as)
+        except RecordError as error:
+            raise D4LError(
+                f"{path}: {written} = {value!r} is unfit; {str(error).partition(': ')[2]}"
+            ) from None
+        if key in _NOT_FILES and value not in _NOT_FILES[key]:
+            settings[key] = str(path.parent / value)
+    return settings
+
+
+def _start_from(source: Path, problem: str | None) -> dict[str, Any]:
+    if not source.exists():
+        raise D4LError(f"--init {source}: no such file; use random, samples, a .npy of atoms or a model")
+    if source.is_dir() or _is_model(source):
+        model = load_model(source)
+        carried = _settings_of(model) if problem in (None, model.parameters.problem) else {}
+        return carried | {"start": (model.dictionary if carried else model.components).astype("float64")}
+    return {"start": read_samples(source, dtype="float64").samples}
+
+
+def _is_model(source: Path) -> bool:
+    if not is_zipfile(source):
+        return False
+    with ZipFile(source) as archive:
+        return {"header.npy", "components.npy"} <= set(archive.namelist())
+
+
+def _settings_of(model: Model) -> dict[str, Any]:
+    """So that a job carries on with the problem that the model was solving."""
+    parameters = model.parameters
+    names = ["problem", *_INHERITED]
+    names += ["rank", "zeta"] if parameters.rank else ["classifier_norm"] if parameters.classes else []
+    return {name: getattr(parameters, name) for name in names} | {
+        "center": model.center,
+        "normalize": model.normalize,
+    }

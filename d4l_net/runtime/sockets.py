@@ -1,0 +1,134 @@
+"""Socket options, binding and the poll loop that both daemons share.
+
+A plain poller, not asyncio: it cannot miss a wake-up, and costs less for each message.
+"""
+
+import contextlib
+import math
+import os
+import resource
+import socket
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import zmq
+
+from d4l_net.errors import D4LError
+from d4l_net.runtime.addresses import Endpoint
+
+Socket = zmq.Socket[bytes]
+Context = zmq.Context[Socket]
+
+#: Messages queued for one peer, in each direction. Sizes are capped too, so a stalled peer holds bounded bytes.
+QUEUE_LENGTH = 16
+#: Room for framing, encryption and a message's small fields.
+FRAME_SLACK = 4096
+_FAIR_SHARE = 16  # messages taken from one socket before the others get a turn
+_NOW = int(zmq.NOBLOCK)
+
+
+def new_context(insecure: bool) -> Context:
+    if not insecure and not zmq.has("curve"):
+        raise D4LError("this ZeroMQ has no CURVE encryption; install pyzmq's own wheel, or pass --insecure")
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 16384 if hard == resource.RLIM_INFINITY else min(hard, 16384)
+    if 0 < soft < wanted:  # each neighbour takes a few descriptors
+        with contextlib.suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+    context: Context = zmq.Context()
+    context.set(zmq.MAX_SOCKETS, 8192)
+    return context
+
+
+def new_socket(context: Context, kind: int, largest: int, ipv6: bool = False) -> Socket:
+    made = context.socket(kind)
+    made.linger = 0
+    made.sndhwm = made.rcvhwm = QUEUE_LENGTH
+    made.maxmsgsize = largest + FRAME_SLACK
+    made.ipv6 = ipv6
+    made.reconnect_ivl, made.reconnect_ivl_max, made.connect_timeout = 20, 500, 3000
+    # TCP keepalive holds NAT mappings open. ZMTP heartbeats stay off: with a full queue they can abort libzmq.
+    made.tcp_keepalive, made.tcp_keepalive_idle, made.tcp_keepalive_intvl = 1, 30, 10
+    return made
+
+
+def serve_curve(server: Socket, secret_key: bytes) -> None:
+    server.curve_secretkey, server.curve_server = secret_key, True
+
+
+def dial_curve(client: Socket, keys: tuple[bytes, bytes], server_key: bytes) -> None:
+    client.curve_publickey, client.curve_secretkey = keys
+    client.curve_serverkey = server_key
+
+
+def bind(server: Socket, endpoint: Endpoint) -> int:
+    """Returns the port. The system picks a free one as it binds, so two runs cannot collide."""
+    try:
+        named = not endpoint.is_wildcard and not endpoint.is_ipv6  # libzmq binds addresses, not host names
+        server.bind(str(Endpoint(socket.gethostbyname(endpoint.host), endpoint.port) if named else endpoint))
+    except (zmq.ZMQError, OSError, UnicodeError) as error:
+        if getattr(error, "errno", None) == zmq.EADDRINUSE:
+            raise D4LError(
+                f"--bind {endpoint}: the port is in use; stop its user or choose another port"
+            ) from None
+        reason = getattr(error, "strerror", None) or error
+        raise D4LError(f"--bind {endpoint}: {reason}; use an address of this machine, or 0.0.0.0") from None
+    return int(server.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
+
+
+def send(sender: Socket, frame: bytes) -> None:
+    """A full queue loses the message, which the protocol repairs; blocking would stall everything else."""
+    with contextlib.suppress(zmq.Again):
+        sender.send(frame, _NOW)
+
+
+def arrivals(receiver: Socket) -> Iterator[list[bytes]]:
+    """The messages waiting on a socket that the poller found readable."""
+    for _ in range(_FAIR_SHARE):
+        try:
+            frames = [receiver.recv(_NOW)]
+        except zmq.Again:
+            return
+        while receiver.getsockopt(zmq.RCVMORE):
+            frames.append(receiver.recv())
+        yield frames
+        if receiver.closed or not receiver.getsockopt(zmq.EVENTS) & 1:  # type: ignore[operator]
+            return
+
+
+class Loop:
+    """Calls a handler for each readable socket or descriptor. Other threads and signal handlers can wake it."""
+
+    def __init__(self) -> None:
+        self._handlers: dict[Any, Callable[[], None]] = {}
+        self._items: list[tuple[Any, int]] = []
+        self._alarm, self._bell = os.pipe()
+        os.set_blocking(self._bell, False)
+        self.watch(self._alarm, self._silence)
+
+    def _silence(self) -> None:
+        os.read(self._alarm, 512)
+
+    def watch(self, source: Socket | int, handler: Callable[[], None]) -> None:
+        self._handlers[source] = handler
+        self._items = [(item, int(zmq.POLLIN)) for item in self._handlers]
+
+    def forget(self, source: Socket | int) -> None:
+        del self._handlers[source]
+        self._items = [item for item in self._items if item[0] is not source]
+
+    def wake(self) -> None:
+        with contextlib.suppress(OSError):
+            os.write(self._bell, b".")
+
+    def run_once(self, until: float) -> None:
+        wait = min(1.0, max(0.0, until - time.monotonic()))
+        for source, _ in zmq.zmq_poll(self._items, math.ceil(1000 * wait)):
+            if handler := self._handlers.get(source):
+                handler()
+
+    def close(self) -> None:
+        bell, self._bell = self._bell, -1
+        os.close(self._alarm)
+        os.close(bell)
