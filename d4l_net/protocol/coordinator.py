@@ -129,6 +129,7 @@ class Coordinator:
         if message.name != "status":
             rounds.paused = message.name == "pause"
             rounds.stopping |= message.name == "stop"
+            rounds.on_membership_change()  # who is waited for depends on these
             actions = [Note(message.name, f"{message.name} was ordered"), Store(), *self._check_liveness(now)]
         actions += self._advance(now)
         return [*actions, Send(Outcome(json.dumps(self.status(now))), session)]

@@ -10,6 +10,7 @@ from d4l_net.protocol.pushsum import PushSum
 
 _SLOWEST_LINK = 100_000  # bytes a second
 _MOST_PATIENCE = 16
+_MOST_LOSSES = 200  # in a row; a link that carries markers but never a share is dead too
 
 
 def transfer_seconds(entries: int) -> float:
@@ -25,6 +26,7 @@ class _Sender:
     latest: Share | None = None  # not yet absorbed
     newest_round: int = -1
     silent: bool = False
+    losses: int = 0  # rounds since its last share
     patience: float = 1.0  # doubles with each silence, so that a link that is merely slow settles down
     redial_at: float = math.inf
 
@@ -65,6 +67,7 @@ class Exchange:
         for agent, sender in self._senders.items():
             if (old := before.get(agent)) and old.peer == sender.peer:
                 sender.silent, sender.patience, sender.redial_at = old.silent, old.patience, old.redial_at
+                sender.losses = old.losses
         self._silent = {agent for agent, sender in self._senders.items() if sender.silent}
 
     @property
@@ -81,11 +84,16 @@ class Exchange:
             if self._senders[agent].sent <= number and agent not in self._silent
         }
         self._schedule_marker(now, self._liveness / 10)
+        actions: list[Action] = []
+        for agent in sorted(self.awaited):
+            self._senders[agent].losses += 1
+            if self._senders[agent].losses > _MOST_LOSSES:
+                actions.append(self._give_up(agent, now))
         if self._listening:
-            return []
+            return actions
         # Not before the first tick: only then has every neighbour admitted this agent's key.
         self._listening = True
-        return [Listen(tuple(sender.peer for sender in self._senders.values()), self._widths[1])]
+        return [*actions, Listen(tuple(sender.peer for sender in self._senders.values()), self._widths[1])]
 
     def _schedule_marker(self, now: float, gap: float) -> None:
         self._marker_gap = min(gap, self._liveness / 10)
@@ -128,12 +136,12 @@ class Exchange:
                 if len(totals) not in self._widths or totals[0] < 0:
                     return None
                 if message.round > sender.newest_round:
-                    sender.latest, sender.newest_round = message, message.round
+                    sender.latest, sender.newest_round, sender.losses = message, message.round, 0
             sender.sent = max(sender.sent, sent)
             if sender.sent > self._round:
                 self.awaited.discard(agent)
         sender.heard_at = now
-        if not sender.silent:
+        if not sender.silent or sender.losses >= _MOST_LOSSES:
             return []
         sender.silent, sender.redial_at = False, math.inf
         self._silent.discard(agent)
@@ -167,16 +175,19 @@ class Exchange:
             actions += [Publish(receiver, self._marker()) for receiver in self._shares]
             self._schedule_marker(now, 1.5 * self._marker_gap)
         for agent in sorted(self.awaited):
-            sender = self._senders[agent]
-            if now >= self._deadline(sender):
-                sender.silent, sender.redial_at = True, now
-                sender.patience = min(_MOST_PATIENCE, 2 * sender.patience)
-                self._silent.add(agent)
-                self.awaited.discard(agent)
-                text = f"cannot hear agent {agent} at {sender.peer.address}; check its --advertise and the firewall"
-                actions.append(Note("link", text, agent, warning=True))
+            if now >= self._deadline(self._senders[agent]):
+                actions.append(self._give_up(agent, now))
         for agent in self.silent:
             if now >= self._senders[agent].redial_at:
                 self._senders[agent].redial_at = now + self._timeout
                 actions.append(Redial(agent))
         return actions
+
+    def _give_up(self, agent: int, now: float) -> Note:
+        sender = self._senders[agent]
+        sender.silent, sender.redial_at = True, now
+        sender.patience = min(_MOST_PATIENCE, 2 * sender.patience)
+        self._silent.add(agent)
+        self.awaited.discard(agent)
+        text = f"cannot hear agent {agent} at {sender.peer.address}; check its --advertise and the firewall"
+        return Note("link", text, agent, warning=True)

@@ -51,6 +51,7 @@ class Learner:
         self.mixer = PushSum(self.snapshot.dictionary, 0, 1)
         self.progress = Progress(0.0, 0.0)
         self.final: Array | None = None  # the copy that the final codes belong to
+        self.roster: Roster | None = None
         self._adopted = False
         self._probe_mean: Array | None = None
         entries = self.snapshot.dictionary.size
@@ -60,7 +61,7 @@ class Learner:
         self._sketch_edges = np.arange(SKETCH_WIDTH) * entries // SKETCH_WIDTH
 
     def begin(self, roster: Roster) -> None:
-        self._roster, self.final, self._probe_mean = roster, None, None
+        self.roster, self.final, self._probe_mean = roster, None, None
         dictionary = self.method.problem.project(self.mixer.dictionary())
         if roster.adopting:
             self.mixer = PushSum(dictionary, 0, roster.agents, weight=float(not roster.listener))
@@ -87,19 +88,19 @@ class Learner:
         self._keep(tick.step)
 
     def after_mixing(self) -> None:
-        if self._roster.listener and self.mixer.weight > 0:
+        if self.roster and self.roster.listener and self.mixer.weight > 0:
             self._adopted = True
-            self._keep(self._roster.step)
+            self._keep(self.roster.step)
 
     def _keep(self, step: int) -> None:
         self.snapshot = Snapshot(step, self.mixer.dictionary(), self.method.codes)
 
     def _renew_probe(self, step: int) -> None:
-        if self.job.method == "fast":
+        if self.roster and self.job.method == "fast":
             probes = (
-                2.0 * seeded(self.job.seed, step, 1).randint(2, size=(self._roster.agents, PROBE_WIDTH)) - 1
+                2.0 * seeded(self.job.seed, step, 1).randint(2, size=(self.roster.agents, PROBE_WIDTH)) - 1
             )
-            self.mixer.set_probe(probes[self._roster.position])
+            self.mixer.set_probe(probes[self.roster.position])
             self._probe_mean = probes.mean(axis=0)
 
     def probe_error(self) -> float:
