@@ -1,6 +1,7 @@
 """What the coordinator tells an operator. docs/monitoring.md describes the fields."""
 
 import math
+from collections.abc import Sequence
 from statistics import median
 from typing import Any
 
@@ -10,6 +11,10 @@ from d4l_net.protocol.pushsum import WEIGHT_FLOOR
 from d4l_net.protocol.rounds import Phase, Rounds
 from d4l_net.topology.connectivity import name_agents
 
+JOB_STATES = ("waiting", "running", "paused", "closing", "finishing", "done")
+AGENT_STATES = ("loading", "ready", "joining", "running", "slow", "starved", "dead", "evicted", "done")
+
+_MOST_PARTS, _MOST_IN_PART = 4, 8  # that a line names
 _SLOW_FACTOR = 3
 _NOTICEABLE_SECONDS = 0.05
 _FIGURES = ("objective", "consensus_error", "stationarity", "total_weight", "probe_error")
@@ -20,7 +25,8 @@ def describe(job: Job, rounds: Rounds, membership: Membership, rejected: int, no
     usual = median([seat.last_step_seconds for seat in seats if seat.alive] or [0.0])
     slow = max(_NOTICEABLE_SECONDS, _SLOW_FACTOR * usual)
     blocked = _blocked_by(rounds, membership)
-    figures = {name: rounds.latest.get(name) for name in _FIGURES}
+    # A restarted coordinator has no live figures, but may have the result.
+    figures = {name: getattr(rounds.result, name, rounds.latest.get(name)) for name in _FIGURES}
     return {
         "state": _state(rounds, blocked),
         "waiting_for": blocked or _held_up_by(rounds, seats, slow),
@@ -32,15 +38,19 @@ def describe(job: Job, rounds: Rounds, membership: Membership, rejected: int, no
         "method": job.method,
         "problem": job.problem,
         "topology": job.topology,
-        **{
-            name: value if value is not None and math.isfinite(value) else None
-            for name, value in figures.items()
-        },
+        **_finite(figures),
         "estimated": rounds.result is None,
         "bytes_sent": sum(seat.account.bytes_sent for seat in seats),
         "rejected": rejected + sum(seat.account.rejected for seat in seats),
         "agents": [_agent(seat, rounds, slow, now) for seat in seats],
-        "trend": rounds.trend,
+        "trend": [_finite(point) for point in rounds.trend],
+    }
+
+
+def _finite(figures: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no infinity."""
+    return {
+        name: value if value is not None and math.isfinite(value) else None for name, value in figures.items()
     }
 
 
@@ -51,13 +61,9 @@ def _state(rounds: Rounds, blocked: str | None) -> str:
         return "paused"
     if blocked:
         return "waiting"
-    return (
-        "running"
-        if rounds.phase <= Phase.LEARNING
-        else "closing"
-        if rounds.phase == Phase.CLOSING
-        else "finishing"
-    )
+    if rounds.phase > Phase.CLOSING:
+        return "finishing"
+    return "closing" if rounds.phase == Phase.CLOSING or rounds.stopping else "running"
 
 
 def _blocked_by(rounds: Rounds, membership: Membership) -> str | None:
@@ -68,11 +74,16 @@ def _blocked_by(rounds: Rounds, membership: Membership) -> str | None:
     if rounds.absent:
         return f"{name_agents([seat.agent for seat in rounds.absent])} to return or be evicted"
     if len(rounds.parts) > 1 and rounds.plan:
-        parts = " | ".join(" ".join(map(str, part)) for part in rounds.parts)
+        parts = _first([_first(part, _MOST_IN_PART, " ") for part in rounds.parts], _MOST_PARTS, " | ")
         unheard = sorted({sender for sender, _ in rounds.silent})[:4]
         addresses = ", ".join(f"agent {agent} at {rounds.plan.peers[agent].address}" for agent in unheard)
         return f"links to join the parts {parts}" + (f"; unreachable: {addresses}" if unheard else "")
     return None if rounds.plan else "any agent to join"
+
+
+def _first(items: Sequence[object], most: int, separator: str) -> str:
+    rest = [f"and {len(items) - most} more"] if len(items) > most else []
+    return separator.join([*map(str, items[:most]), *rest])
 
 
 def _held_up_by(rounds: Rounds, seats: list[Seat], slow: float) -> str | None:

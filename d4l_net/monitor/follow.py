@@ -1,0 +1,57 @@
+"""Follow a job over one connection, which outlasts a restart of its coordinator."""
+
+import json
+import time
+from collections.abc import Generator
+from contextlib import closing
+from typing import Any
+
+from d4l_net.errors import D4LError
+from d4l_net.protocol.messages import Command, Message, Outcome, Refusal
+from d4l_net.runtime import sockets
+from d4l_net.runtime.addresses import Endpoint
+from d4l_net.runtime.tokens import Token
+from d4l_net.runtime.uplink import Uplink
+
+_FIRST_ANSWER_WITHIN = 7.0
+_REPEAT_AFTER = 1.0
+_WAKE_EVERY = 0.1
+
+
+def follow(
+    coordinator: Endpoint, token: Token, insecure: bool
+) -> Generator[tuple[dict[str, Any], float], None, None]:
+    """The newest status and its age in seconds, at least ten times a second, from the first answer on."""
+    replies: list[Message | None] = []
+    status: dict[str, Any] | None = None
+    with (
+        sockets.new_context(insecure) as context,
+        closing(sockets.Loop()) as loop,
+        closing(Uplink(context, loop, coordinator, token, insecure, replies.append)) as uplink,
+    ):
+        now = heard_at = ask_at = time.monotonic()
+        while True:
+            if uplink.tend() or now >= ask_at:
+                uplink.send(Command("status"))
+                ask_at = now + _REPEAT_AFTER
+            loop.run_once(min(ask_at, now + _WAKE_EVERY))
+            now = time.monotonic()
+            for reply in replies:
+                if isinstance(reply, Refusal):
+                    raise D4LError(f"watch was refused: {reply.reason}")
+                if isinstance(reply, Outcome):
+                    status = dict(json.loads(reply.status))
+                    heard_at, ask_at = now, now + _interval(status)
+            replies.clear()
+            if status:
+                yield status, now - heard_at
+            elif now - heard_at > _FIRST_ANSWER_WITHIN:
+                raise D4LError(
+                    f"no answer from {coordinator}; check the address, and that the job is still running"
+                )
+
+
+def _interval(status: dict[str, Any]) -> float:
+    """A coordinator exits as soon as its job is done, so ask often near the end. More agents cost it more."""
+    ending = status["state"] in ("closing", "finishing")
+    return (0.002 if ending else 0.05) + len(status["agents"]) / 2000
