@@ -4,7 +4,7 @@ import numpy as np
 
 from d4l_net.arrays import Array
 from d4l_net.methods.base import Method, Network, Pace, Progress
-from d4l_net.methods.paper import INNER_TOLERANCE
+from d4l_net.methods.paper import INNER_TOLERANCE, QuadraticCodes
 from d4l_net.methods.solvers import contract
 from d4l_net.problems.problem import cache_blocks
 
@@ -12,6 +12,7 @@ from d4l_net.problems.problem import cache_blocks
 class ProxPDA(Method):
     """An agent needs the edges' duals Ω only through Σ_e M_ei Ω_e, so it keeps that one K x M sum.
 
+    In S2(b), d_i is the degree and N_i includes i: only then are copies that agree a fixed point.
     S2(c) needs the neighbours' new copies, and is therefore applied when the next step starts.
     """
 
@@ -20,7 +21,6 @@ class ProxPDA(Method):
     def begin(self, network: Network, pace: Pace) -> None:
         self._dual = np.zeros(self.shape)  # the duals sum to zero only if all restart together
         self._previous_beta = 0.0
-        self._agents = network.agents
 
     def step(self, network: Network, pace: Pace) -> Progress:
         copy, neighbours = network.dictionary(), network.neighbours()
@@ -32,7 +32,7 @@ class ProxPDA(Method):
         model = self.problem.loss.quadratic_model(copy.astype(self.dtype), self.codes, self.batch)
         hessian = model.curvature[0] + 2 * beta * degree * np.eye(len(copy))
         offset = model.linear - self._dual + beta * (degree * copy + around)
-        proposal = self._minimise(copy, hessian, offset, on_codes=False)
+        proposal = self._dictionary_step(copy, hessian, offset, network.agents)
         network.propose(proposal)
 
         objective = self.problem.local_objective(proposal.astype(self.dtype), self.codes, self.batch)
@@ -40,24 +40,25 @@ class ProxPDA(Method):
         return Progress(objective, float(np.abs(proposal - copy).max()))
 
     def _code_step(self, dictionary: Array, beta: float) -> None:
+        """S2(a)."""
         theta = 2 * self.problem.loss.value(dictionary, self.codes, self.batch)
         gram = dictionary @ dictionary.T
         proximal = beta * (theta * np.eye(len(gram), dtype=self.dtype) + gram)
+        hessian, tolerance = gram + proximal, INNER_TOLERANCE * self.parameters.scale
+        solver = QuadraticCodes(self.problem.codes, hessian, _spectrum(hessian), tolerance)
         for rows in cache_blocks(len(self.batch), self.shape):
-            offset = self.batch.samples[rows] @ dictionary.T + self.codes[rows] @ proximal
-            self.codes[rows] = self._minimise(self.codes[rows], gram + proximal, offset, on_codes=True)
+            codes = self.codes[rows]
+            solver.solve(codes, self.batch.samples[rows] @ dictionary.T + codes @ proximal)
 
-    def _minimise(self, start: Array, hessian: Array, offset: Array, on_codes: bool) -> Array:
-        """A quadratic plus the codes' regulariser, or plus this agent's share of the dictionary's."""
-        spectrum = np.linalg.eigvalsh(hessian)
-        lowest, highest = max(0.0, float(spectrum[0])), float(spectrum[-1]) or 1.0
-        if on_codes:
-            tolerance = INNER_TOLERANCE * self.parameters.scale
-            return contract(
-                start, lambda x: x @ hessian - offset, self.problem.codes.prox, lowest, highest, tolerance
-            )
+    def _dictionary_step(self, copy: Array, hessian: Array, offset: Array, agents: int) -> Array:
+        """S2(b). The paper has no penalty on the dictionary here; each agent takes an equal share of ours."""
 
         def prox(point: Array, step: float) -> Array:
-            return self.problem.dictionary_prox(point, step / self._agents)
+            return self.problem.dictionary_prox(point, step / agents)
 
-        return contract(start, lambda d: hessian @ d - offset, prox, lowest, highest, INNER_TOLERANCE)
+        return contract(copy, lambda d: hessian @ d - offset, prox, *_spectrum(hessian), INNER_TOLERANCE)
+
+
+def _spectrum(hessian: Array) -> tuple[float, float]:
+    values = np.linalg.eigvalsh(hessian)
+    return max(0.0, float(values[0])), float(values[-1]) or 1.0
