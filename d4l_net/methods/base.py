@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Protocol
 
 import numpy as np
@@ -34,6 +35,14 @@ class Network(Protocol):
         """For a method that does not mix: the neighbours' latest copies."""
 
 
+class Move(IntEnum):
+    """How `fast` tries to leave a local minimum."""
+
+    NONE = 0
+    TRY = 1  # remember the dictionary, and restart its least needed atom
+    UNDO = 2  # go back to the remembered one
+
+
 @dataclass(frozen=True)
 class Pace:
     """What the coordinator's tick says about a step."""
@@ -41,6 +50,7 @@ class Pace:
     step: int = 0  # counted from 1
     streak: int = 0  # steps since the objective last rose
     fraction: float = 1.0  # the share of each shard that takes part
+    move: int = Move.NONE
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from d4l_net.arrays import Array
 from d4l_net.methods.solvers import fista
@@ -27,8 +28,8 @@ class Coder(ABC):
         """Iterate until the change, relative to the codes, is under `tolerance`."""
 
 
-def make_coder(problem: Problem, dictionary: Array, batch: Batch, relief: float = 1.0) -> Coder:
-    """`relief` scales the penalty."""
+def make_coder(problem: Problem, dictionary: Array, batch: Batch, relief: float | Array = 1.0) -> Coder:
+    """`relief` scales the penalty, for all atoms or for each."""
     kind = _Splitting if problem.loss.is_least_squares else _Gradient
     return kind(problem, dictionary, batch, relief)
 
@@ -55,6 +56,11 @@ def _column_scales(curvature: Array, regulariser: Regulariser) -> float | Array:
     return float(diagonal.mean())
 
 
+def _cast(factor: float | Array, dtype: DTypeLike) -> float | Array:
+    """So that multiplying by it keeps float32 as float32."""
+    return factor.astype(dtype) if isinstance(factor, np.ndarray) else float(factor)
+
+
 class _Splitting(Coder):
     """Over-relaxed ADMM in Douglas-Rachford form, for least squares.
 
@@ -62,7 +68,7 @@ class _Splitting(Coder):
     do not slow it. The state is codes + scaled dual: carried from step to step, it warm-starts both.
     """
 
-    def __init__(self, problem: Problem, dictionary: Array, batch: Batch, relief: float) -> None:
+    def __init__(self, problem: Problem, dictionary: Array, batch: Batch, relief: float | Array) -> None:
         ridge, penalty = problem.codes.penalty.split_ridge()
         self._regulariser = Regulariser(penalty, problem.codes.constraint)
         synthesis = problem.loss.synthesis(dictionary).astype(np.float64)
@@ -72,7 +78,7 @@ class _Splitting(Coder):
         inverse = _RELAXATION * np.linalg.inv(gram + identity * rho)
         self._analysis = (synthesis.T @ inverse).astype(dtype)
         self._reflection = ((identity * rho) @ inverse - _RELAXATION / 2 * identity).astype(dtype)
-        self._step = relief / rho if isinstance(rho, float) else (relief / rho).astype(dtype)
+        self._step = _cast(relief / rho, dtype)
         self._buffers = np.empty((3, 0, len(dictionary)), dtype)
 
     def _prepare(self, batch: Batch) -> Array:
@@ -118,14 +124,14 @@ class _Gradient(Coder):
 
     _ITERATIONS_PER_EFFORT = 4
 
-    def __init__(self, problem: Problem, dictionary: Array, batch: Batch, relief: float) -> None:
-        self._problem, self._dictionary, self._relief = problem, dictionary, relief
+    def __init__(self, problem: Problem, dictionary: Array, batch: Batch, relief: float | Array) -> None:
+        self._problem, self._dictionary, self._relief = problem, dictionary, _cast(relief, dictionary.dtype)
         curvature = problem.loss.code_curvature(dictionary, batch).astype(np.float64)
         scales = _column_scales(curvature, problem.codes)
         roots = np.sqrt(scales * np.ones(len(curvature)))
         self._largest = float(np.diagonal(curvature).max()) or 1.0
         step = 1 / (scales * (float(np.linalg.eigvalsh(curvature / np.outer(roots, roots))[-1]) or 1.0))
-        self._step = step if isinstance(step, float) else step.astype(dictionary.dtype)
+        self._step = _cast(step, dictionary.dtype)
 
     def _run(self, state: Array, batch: Batch, iterations: int, tolerance: float) -> Array:
         state[...] = fista(

@@ -6,18 +6,18 @@ import numpy as np
 
 from d4l_net.arrays import Array
 from d4l_net.job import Job
-from d4l_net.methods.base import Method, Network, Pace, Progress
+from d4l_net.methods.base import Method, Move, Network, Pace, Progress
 from d4l_net.methods.coding import make_coder
+from d4l_net.methods.reseeding import UNUSED, merge_cheapest_pair, relief_by_age, unused_atoms
 from d4l_net.methods.solvers import fista
-from d4l_net.methods.starts import seeded
+from d4l_net.methods.starts import random_dictionary, seeded
 from d4l_net.problems.catalog import Parameters
 from d4l_net.problems.losses import Batch, apply_curvature
 from d4l_net.problems.problem import Regulariser, cache_blocks
 
 _MOST_MOMENTUM = 0.9
 _COLD_EFFORT = 8  # for codes that have no warm start
-_REVIVAL_STEPS = range(4, 33, 4)
-_UNUSED = 1e-6  # an atom's curvature, relative to the mean
+_REVIVAL_STEPS = range(6, 31, 6)
 
 
 class Fast(Method):
@@ -29,6 +29,8 @@ class Fast(Method):
         self._groups = self.problem.loss.groups
         self._own_diagonal = np.zeros((self._groups, parameters.atoms))
         self._minimiser: Array | None = None
+        self._before_trial: Array | None = None
+        self._born = np.full(parameters.atoms, -np.inf)  # the step at which each atom was last reseeded
         self._order: Array | None = None
         self._active = 0  # the first so many of `_order` have a warm start
         # A step also multiplies by the samples twice; more iterations pay where that costs more than they do.
@@ -47,9 +49,12 @@ class Fast(Method):
         copy = network.dictionary()
         curvature, linear = self._unpack(network.tracked_sum())
         stationarity = self.problem.dictionary_stationarity(copy, apply_curvature(curvature, copy) - linear)
-        proposal = self._extrapolate(self._sweep(copy, curvature, linear), pace.streak)
-        if pace.step in _REVIVAL_STEPS:
-            proposal = self._revive(proposal, np.diagonal(curvature[0]), pace.step)
+        if pace.move == Move.UNDO and self._before_trial is not None:
+            proposal, self._minimiser, self._active = self._before_trial, None, 0
+            self._born[:] = -np.inf
+        else:
+            proposal = self._extrapolate(self._sweep(copy, curvature, linear), pace.streak)
+            proposal = self._reseed(proposal, np.diagonal(curvature[0]), pace)
         network.propose(proposal)
         objective = self._code_step(network, proposal, pace)
         return Progress(objective + self.problem.dictionary_penalty(proposal) / network.agents, stationarity)
@@ -75,7 +80,7 @@ class Fast(Method):
             diagonal = np.maximum(np.abs(np.diagonal(hessian)), self._own_diagonal[block.group])
             if not diagonal.any():
                 continue
-            diagonal = np.maximum(diagonal, _UNUSED * diagonal[rows].mean() or _UNUSED * diagonal.mean())
+            diagonal = np.maximum(diagonal, UNUSED * diagonal[rows].mean() or UNUSED * diagonal.mean())
             if not block.regulariser.constraint.rowwise:
                 _minimise_jointly(block.regulariser, atoms, rows, hessian, target, diagonal)
                 continue
@@ -94,27 +99,38 @@ class Fast(Method):
             minimiser + min(_MOST_MOMENTUM, streak / (streak + 3)) * (minimiser - previous)
         )
 
-    def _revive(self, proposal: Array, usage: Array, step: int) -> Array:
-        """Move each unused atom near a busy one, with noise that all agents share. No sample is involved."""
-        usage = usage[self.parameters.rank :]
-        unused = np.flatnonzero(np.abs(usage) < _UNUSED * usage.mean()) + self.parameters.rank
-        if not len(unused) or self.parameters.atom_l1 or self.job.start is not None:
-            return proposal  # under an l1 penalty on atoms, an unused one may be the optimum
-        busiest = np.argsort(-usage)[: len(usage) - len(unused)] + self.parameters.rank
-        parents = proposal[np.resize(busiest, len(unused))]
-        noise = seeded(self.job.seed, step).standard_normal(self.shape)[unused]
-        revived = proposal.copy()
-        revived[unused] = parents * (1 + 0.5 * noise)
-        self._minimiser = None
-        return self.problem.project(revived)
+    def _reseed(self, proposal: Array, usage: Array, pace: Pace) -> Array:
+        """Restart unused atoms early on, or the least needed one on a trial. All agents draw alike."""
+        parameters, first = self.parameters, self.parameters.rank  # low-rank atoms keep their places
+        if pace.move == Move.TRY:
+            self._before_trial, proposal = proposal, proposal.copy()
+            chosen = first + np.array(
+                [merge_cheapest_pair(proposal[first:, : parameters.features], usage[first:])]
+            )
+        elif self._revives(pace.step):
+            chosen = first + unused_atoms(usage[first:])
+        else:
+            return proposal
+        if len(chosen):
+            proposal = proposal.copy()
+            proposal[chosen] = random_dictionary(self, pace.step)[chosen]
+            self._born[chosen], self._minimiser = pace.step, None
+        return self.problem.project(proposal)
 
-    def _relief(self, step: int) -> float:
+    def _revives(self, step: int) -> bool:
+        # Under an l1 penalty on atoms, an unused one may be the optimum.
+        has_time = self.job.steps is None or self.job.steps - step >= _REVIVAL_STEPS.step
+        return step in _REVIVAL_STEPS and has_time and not self.parameters.atom_l1
+
+    def _relief(self, step: int) -> float | Array:
         """Let λ grow from what random atoms can overcome: a start at which every code is zero never moves."""
         parameters = self.parameters
         reachable = 1.5 * parameters.atom_norm * parameters.scale / math.sqrt(parameters.features)
-        if self.job.start is not None or step > 16 or parameters.l1 <= reachable:
-            return 1.0
-        return min(1.0, reachable / parameters.l1 * 1.5 ** (step - 1))
+        relief = 1.0
+        if self.job.start is None and step <= 16 and parameters.l1 > reachable:
+            relief = min(1.0, reachable / parameters.l1 * 1.5 ** (step - 1))
+        young = relief_by_age(np.abs(step - self._born))
+        return np.minimum(relief, young) if young.min() < 1 and self.problem.codes.elementwise else relief
 
     def _blocks(self, count: int) -> list[tuple[slice | Array, int]]:
         """The rows of the `count` samples that take part, in blocks, each with the effort it needs."""

@@ -12,18 +12,22 @@ def seeded(*keys: int) -> np.random.RandomState:
 
 
 def first_dictionary(method: Method) -> Array:
-    job, parameters = method.job, method.parameters
+    job = method.job
     if job.start is not None:
         return method.problem.project(job.start.astype(np.float64))
+    if job.init != "samples":
+        return random_dictionary(method)
+    start, count = np.zeros(method.shape), len(method.batch)
+    rows = seeded(job.seed, method.agent).choice(count, len(start), replace=count < len(start))
+    start[:, : method.parameters.features] = method.batch.samples[rows]
+    return method.problem.project(start)
+
+
+def random_dictionary(method: Method, *keys: int) -> Array:
     start = np.zeros(method.shape)
-    atoms = start[:, : parameters.features]  # a classifier beside them starts at zero
-    if job.init == "samples":
-        count = len(method.batch)
-        rows = seeded(job.seed, method.agent).choice(count, len(atoms), replace=count < len(atoms))
-        atoms[...] = method.batch.samples[rows]
-        return method.problem.project(start)
-    atoms[...] = seeded(job.seed).standard_normal(atoms.shape)
+    atoms = start[:, : method.parameters.features]  # a classifier beside them starts at zero
+    atoms[...] = seeded(method.job.seed, *keys).standard_normal(atoms.shape)
     if method.problem.project(-np.abs(start)).min() >= 0:  # projecting would zero half of a signed start
         np.abs(atoms, out=atoms)
-    atoms *= parameters.atom_norm / np.linalg.norm(atoms, axis=1, keepdims=True)
+    atoms *= method.parameters.atom_norm / np.linalg.norm(atoms, axis=1, keepdims=True)
     return method.problem.project(start)

@@ -81,7 +81,9 @@ class Learner:
         # `fast` is ordered to step only once every agent's ratios are known to be good.
         if not self.mixer.starved or self.job.method == "fast":
             with np.errstate(all="ignore"):
-                self.progress = self.method.step(self.mixer, Pace(tick.step, tick.streak, tick.fraction))
+                self.progress = self.method.step(
+                    self.mixer, Pace(tick.step, tick.streak, tick.fraction, tick.move)
+                )
             if not (all_finite(self.mixer.mass) and math.isfinite(self.progress.objective)):
                 raise D4LError(f"step {tick.step} overflowed; add --normalize or --dtype float64")
         self._renew_probe(tick.step)

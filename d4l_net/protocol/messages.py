@@ -190,6 +190,7 @@ class Tick(Order):
     step: int = 0  # the number of the local step to take first, or 0 for none
     streak: int = 0
     fraction: float = 1.0
+    move: int = 0  # a `Move`
     closing: bool = False  # only φ and the dictionary travel
 
 

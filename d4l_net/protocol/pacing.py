@@ -1,8 +1,10 @@
 """When to step, on how much of the data, and when to stop. Decided from scalars alone."""
 
+import math
 from dataclasses import dataclass
 
 from d4l_net.job import Job
+from d4l_net.methods.base import Move
 from d4l_net.problems.catalog import Parameters
 from d4l_net.topology.spreading import PROBE_THRESHOLD
 
@@ -10,8 +12,8 @@ _TIGHTEST_THRESHOLD = 0.01
 _FIRST_SAMPLES = 4096
 _FIRST_SAMPLES_PER_ATOM = 64
 _LONGEST_STAGE = 40
-_MOST_STEPS = {"fast": 2000}
-_MOST_PAPER_STEPS = 10_000
+_SHORTEST_TRIAL, _LONGEST_TRIAL = 9, 30  # steps; a restarted atom pays its full penalty after five
+_MOST_FAST_STEPS, _MOST_PAPER_STEPS = 2000, 10_000
 
 
 @dataclass(frozen=True)
@@ -21,74 +23,122 @@ class PacerState:
 
 
 class Pacer:
+    """For `fast`, a job is a series of stages, each on twice the samples of the one before.
+
+    When the first stage has settled, trials follow until one fails: each restarts an atom, and is undone
+    unless the objective ends lower.
+    """
+
     def __init__(self, job: Job, parameters: Parameters, saved: PacerState | None = None) -> None:
         self._job, self._parameters = job, parameters
         self._fast = job.method == "fast"
         first = max(_FIRST_SAMPLES, _FIRST_SAMPLES_PER_ATOM * parameters.atoms) / parameters.samples
-        self._sampled = self._fast and job.start is None and first < 0.25
-        state = saved or PacerState(first if self._sampled else 1.0)
+        self._first = first if self._fast and job.start is None and first < 0.25 else 1.0
+        state = saved or PacerState(self._first)
         self.fraction, self._threshold = state.fraction, state.threshold
-        self.streak = 0
-        self._objectives: list[float] = []  # since the data that they are over last changed
-        self._fresh_epoch = False
-        self._restarted = False
+        self.new_epoch(0)
 
     @property
     def state(self) -> PacerState:
         return PacerState(self.fraction, self._threshold)
 
     def new_epoch(self, step: int) -> None:
-        self._fresh_epoch, self.streak = step > 0, 0
-        self._objectives.clear()
-        self._restarted = step > 0
+        self.streak, self.move = 0, Move.NONE
+        self._fresh_epoch = step > 0
+        self._objectives: list[float] = []  # since the data or the atoms last changed abruptly
+        self._to_beat: float | None = None  # during a trial
+        self._grown = self._converged = False
+        atoms = self._parameters.atoms - self._parameters.rank
+        self._may_try = self._fast and atoms > 1 and self.fraction == self._first
 
     def has_spread(self, probe_error: float) -> bool:
         # At an epoch's start the trackers must spread their whole values, not one step's small changes.
         return probe_error < (_TIGHTEST_THRESHOLD if self._fresh_epoch else self._threshold)
 
     def record(self, step: int, objective: float) -> None:
-        history, self._fresh_epoch = self._objectives, False
-        if history and objective > history[-1]:
-            if not self.streak and objective - history[-1] > self._job.tol * self._size(objective):
-                # It rose without momentum, so the agents stepped on sums that were too rough.
-                self._threshold = max(_TIGHTEST_THRESHOLD, self._threshold / 2)
-            self.streak = 0
-        else:
-            self.streak += 1
+        move, self.move, self._fresh_epoch = self.move, Move.NONE, False
+        self._follow(objective)
+        if self._to_beat is not None:
+            self._judge_trial(self._to_beat)
+        elif move == Move.UNDO or self._has_settled(step):
+            self._end_stage(step)
+
+    def _follow(self, objective: float) -> None:
+        history = self._objectives
+        rise = objective - history[-1] if history else 0.0
+        if rise > self._job.tol * self._size and not self.streak and len(history) > _SHORTEST_TRIAL:
+            # It rose without momentum, so the agents stepped on sums that were too rough.
+            self._threshold = max(_TIGHTEST_THRESHOLD, self._threshold / 2)
+        self.streak = 0 if rise > 0 else self.streak + 1
         history.append(objective)
-        if self.fraction < 1 and self._subset_is_spent(step):
+
+    def _judge_trial(self, to_beat: float) -> None:
+        history = self._objectives
+        if len(history) < _SHORTEST_TRIAL:
+            return
+        if history[-1] < to_beat:
+            self._to_beat = None
+        elif len(history) >= _LONGEST_TRIAL or 5 * (history[-4] - history[-1]) < history[-1] - to_beat:
+            self._undo()
+
+    def _undo(self) -> None:
+        self.move, self.streak, self._to_beat, self._may_try = Move.UNDO, 0, None, False
+
+    def _end_stage(self, step: int) -> None:
+        steps = self._job.steps
+        if self._may_try and (steps is None or 0.75 * steps - step > _LONGEST_TRIAL + 1):
+            margin = self._job.tol if self.fraction == 1 else 0.15 * self._sampling_error
+            self.move, self._to_beat = Move.TRY, self._objectives[-1] - margin * self._size
+        elif self.fraction < 1:
             self.fraction = 1.0 if self.fraction > 0.35 or self._last_quarter(step) else 2 * self.fraction
-            history.clear()
+            self._may_try, self._grown = False, True
+        else:
+            self._converged = True
+            return
+        self._objectives = []
 
     def _last_quarter(self, step: int) -> bool:
         return self._job.steps is not None and step >= 0.75 * self._job.steps - 1
 
-    def _subset_is_spent(self, step: int) -> bool:
+    @property
+    def _sampling_error(self) -> float:
         """A dictionary fitted to n samples is off by about atoms/n, so gains far below that are overfitting."""
-        noise = self._parameters.atoms / (self.fraction * self._parameters.samples)
-        return (
-            self._last_quarter(step) or len(self._objectives) >= _LONGEST_STAGE or self._gain(3) < 0.1 * noise
-        )
+        return self._parameters.atoms / (self.fraction * self._parameters.samples)
 
-    def _size(self, objective: float) -> float:
+    def _has_settled(self, step: int) -> bool:
+        length = len(self._objectives)
+        if self.fraction < 1:
+            return (
+                self._last_quarter(step)
+                or length >= _LONGEST_STAGE
+                or self._range(3) < 0.1 * self._sampling_error
+            )
+        shortest = (4 if self._grown else 12) if self._fast else 50
+        return self._range(max(shortest, length // 3)) < self._job.tol
+
+    @property
+    def _size(self) -> float:
         """What changes are measured against. A perfect fit would otherwise leave only rounding error."""
-        return max(objective, 1e-4 * self._parameters.samples * self._parameters.scale**2)
+        floor = 1e-4 * self._parameters.samples * self._parameters.scale**2
+        return max(self._objectives[-1], floor) if self._objectives else floor
 
-    def _gain(self, window: int) -> float:
-        """By what share the last `window` steps improved on the best before them."""
-        history = self._objectives
-        if len(history) <= window:
-            return float("inf")
-        return (min(history[:-window]) - min(history[-window:])) / self._size(history[-1])
+    def _range(self, window: int) -> float:
+        """By what share the objective moved over the last `window` steps."""
+        recent = self._objectives[-window - 1 :]
+        return (max(recent) - min(recent)) / self._size if len(recent) > window else math.inf
 
-    def has_converged(self) -> bool:
-        shortest = (4 if self._sampled and not self._restarted else 15) if self._fast else 50
-        return self.fraction == 1 and self._gain(max(shortest, len(self._objectives) // 3)) < self._job.tol
+    def wind_down(self) -> bool:
+        """Whether the job may stop now. A trial that is under way takes one more step, to undo it."""
+        if self._to_beat is not None and self.move != Move.TRY:
+            self._undo()
+        return self.move != Move.UNDO
 
     def is_done(self, step: int) -> bool:
         if self._job.steps is not None:
             return step >= self._job.steps
-        return step >= _MOST_STEPS.get(self._job.method, _MOST_PAPER_STEPS) or self.has_converged()
+        return self._converged or (
+            step >= (_MOST_FAST_STEPS if self._fast else _MOST_PAPER_STEPS) and self.wind_down()
+        )
 
     def ending(self) -> str:
-        return "steps" if self._job.steps is not None else "converged" if self.has_converged() else "limit"
+        return "steps" if self._job.steps is not None else "converged" if self._converged else "limit"

@@ -299,7 +299,8 @@ class Rounds:
         split = len(self.parts) > 1
         if self._needs_new_epoch(split):
             return self._begin_epoch(now)
-        if self.phase == Phase.LEARNING and (self.stopping or (pacer.is_done(self.step) and not split)):
+        may_stop = self.stopping and (split or pacer.wind_down())
+        if self.phase == Phase.LEARNING and (may_stop or (pacer.is_done(self.step) and not split)):
             self.phase = Phase.CLOSING
             self.ending = pacer.ending() if pacer.is_done(self.step) else "stopped"
             self.latest["consensus_error"] = (
@@ -347,6 +348,7 @@ class Rounds:
                 pacer.streak,
                 pacer.fraction,
             ),
+            move=int(pacer.move),
             closing=self.phase != Phase.LEARNING,
         )
         return self._order(lambda *_: tick, now)
