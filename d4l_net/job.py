@@ -5,6 +5,8 @@ import operator
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+import numpy as np
+
 from d4l_net.arrays import Array
 from d4l_net.errors import D4LError, suggest
 from d4l_net.problems.catalog import Parameters, build_problem, find_problem
@@ -14,12 +16,20 @@ MAX_ATOMS = 8192
 MAX_FEATURES = 1_000_000
 MAX_MESSAGE_BYTES = 512 << 20
 
+# For samples of unit norm. Held-out accuracy changes little over a factor of three in any of them.
+_LABEL_WEIGHT = 0.003  # small, or a training code would give its label away and teach the classifier nothing
+_CLASSIFIER_NORM = 5.0
+_OFFSET_NORM = 2.0
+_SPARSE_SHARE = 0.2  # low-rank-sparse: most of a sample's norm may belong to the low-rank part
+
 #: For each problem's own options, the problems that read them.
 _PROBLEM_OPTIONS = {
     "rank": ("low-rank-sparse",),
     "zeta": ("low-rank-sparse",),
     "degradation": ("low-rank-sparse",),
     "classifier_norm": ("supervised",),
+    "classifier_offset": ("supervised",),
+    "label_weight": ("supervised",),
 }
 _BOUNDS = {
     "least": ("at least", operator.ge),
@@ -55,6 +65,12 @@ class Job:
     )
     huber: float | None = _option(None, "Use the smoothed Huber loss with this δ, in data units.", above=0)
     classifier_norm: float | None = _option(None, "supervised: the bound on a classifier row.", above=0)
+    classifier_offset: float | None = _option(
+        None, "supervised: added to each feature that the classifier sees; the paper has 0.", least=0
+    )
+    label_weight: float | None = _option(
+        None, "supervised: the weight of the logistic loss; the paper has 1.", above=0
+    )
     rank: int | None = _option(None, "low-rank-sparse: columns of P, added to --atoms [2].", least=1)
     zeta: float | None = _option(None, "low-rank-sparse: ζ, the weight of the nuclear norm.", above=0)
     method: str = _option(
@@ -125,24 +141,28 @@ class Job:
         scale = math.sqrt(energy / samples) or 1.0
         sparse_atoms = self.atoms or min(features, 64)
         atoms = sparse_atoms + self._rank if self.start is None else len(self.start)
-        level = min(0.2, 1 / math.sqrt(features))  # what a random unit atom sees of a unit sample
+        level, gain = self._penalty_level(features, scale), self._degradation_gain
+        l1 = _given(self.l1, level * scale * gain)
         # An atom's curvature is near samples·scale²/atoms, so this shrinks its entries by a few percent.
         on_atoms = 0.02 * level * samples * scale**2 / atoms if self.problem == "spca" else 0.0
-        # ζ shrinks singular values by ζ; below scale 1 it falls faster, so that it never outweighs the fit.
-        zeta = level * min(scale, scale**2) if self._rank else 0.0
+        # Far above λ, ζ would leave the low-rank part to the sparse atoms. Below scale 1 it falls faster,
+        # since P then keeps the size of an atom.
+        zeta = (l1 / gain or level * scale) * min(1.0, scale) if self._rank else 0.0
         parameters = Parameters(
             problem=self.problem,
             atoms=atoms,
             features=features,
             samples=samples,
             scale=scale,
-            l1=_given(self.l1, level * scale),
-            l2=_given(self.l2, level),
+            l1=l1,
+            l2=_given(self.l2, level * gain**2),
             atom_l1=_given(self.atom_l1, on_atoms),
             atom_l2=_given(self.atom_l2, on_atoms),
             atom_norm=self.atom_norm,
             bound=self.bound,
-            classifier_norm=_given(self.classifier_norm, 1 / scale**2),
+            classifier_norm=_given(self.classifier_norm, _CLASSIFIER_NORM / scale**2),
+            classifier_offset=_given(self.classifier_offset, _OFFSET_NORM * scale / math.sqrt(features)),
+            label_weight=_given(self.label_weight, _LABEL_WEIGHT * scale**2),
             rank=self._rank,
             zeta=_given(self.zeta, zeta),
             huber=self.huber,
@@ -151,6 +171,27 @@ class Job:
         )
         self._check_fit(parameters)
         return parameters
+
+    @staticmethod
+    def options_of(parameters: Parameters) -> dict[str, Any]:
+        """The options that state the same problem again, whatever the data."""
+        names = ["problem", "l1", "l2", "atom_l1", "atom_l2", "atom_norm", "bound", "huber"]
+        names += [name for name, readers in _PROBLEM_OPTIONS.items() if parameters.problem in readers]
+        return {name: getattr(parameters, name) for name in names}
+
+    def _penalty_level(self, features: int, scale: float) -> float:
+        """The default μ, and λ for samples of unit norm."""
+        level = min(0.2, 1 / math.sqrt(features))  # what a random unit atom sees of a unit sample
+        if self.huber is not None:  # the codes are driven by Huber's slope, which is this share of an entry
+            level /= math.hypot(1.0, scale / math.sqrt(features) / self.huber)
+        return level * _SPARSE_SHARE if self._rank else level
+
+    @property
+    def _degradation_gain(self) -> float:
+        """By how much H lengthens a random atom."""
+        if self.degradation is None:
+            return 1.0
+        return float(np.linalg.norm(self.degradation)) / math.sqrt(len(self.degradation)) or 1.0
 
     def _check_fit(self, parameters: Parameters) -> None:
         atoms, features = parameters.atoms, parameters.features

@@ -11,6 +11,7 @@ from d4l_net.methods.coding import solve_codes
 from d4l_net.problems.catalog import Parameters, build_problem
 from d4l_net.problems.losses import Batch, Quadratic
 from d4l_net.problems.problem import Problem, cache_blocks
+from d4l_net.problems.supervised import Supervised
 from d4l_net.protocol.messages import ShardFacts
 
 
@@ -33,7 +34,7 @@ def prepare(samples: Array, center: bool, normalize: bool) -> float:
 class Model:
     components: Array  # K x M; for `supervised`, the atoms without the classifier
     parameters: Parameters
-    classifier: Array | None = None  # K x M
+    classifier: Array | None = None  # K x M, in units of `parameters.classifier_norm`
     center: bool = False
     normalize: bool = False
     columns: tuple[str, ...] = ()
@@ -46,9 +47,7 @@ class Model:
 
     def encode(self, samples: Array, tolerance: float | None = None) -> Array:
         """Solve the fitted problem for the codes, n x K. Without labels, `supervised` fits the samples only."""
-        problem, batch = build_problem(self.parameters), Batch(self.prepared(samples))
-        if self.classifier is not None:
-            problem = Problem(Quadratic(), problem.codes)
+        problem, batch = self._unlabelled_problem(), Batch(self.prepared(samples))
         codes = np.zeros((len(batch), len(self.components)), batch.samples.dtype)
         solve_codes(problem, self.components.astype(codes.dtype), batch, codes, tolerance)
         return codes
@@ -59,31 +58,68 @@ class Model:
             codes @ build_problem(self.parameters).loss.synthesis(self.dictionary.astype(codes.dtype))
         )
 
+    def decompose(self, samples: Array) -> tuple[Array, Array]:
+        """For `low-rank-sparse`: the low-rank part of the samples, and the sparse part before H degrades it."""
+        if not (rank := self.parameters.rank):
+            raise D4LError("this model has no low-rank part; learn one with --problem low-rank-sparse")
+        codes = self.encode(samples)
+        atoms = self.components.astype(codes.dtype)
+        return codes[:, :rank] @ atoms[:rank], codes[:, rank:] @ atoms[rank:]
+
     def objective(self, samples: Array) -> float:
-        """The problem's objective on these samples, at their best codes. Not for `supervised`."""
-        problem, codes = build_problem(self.parameters), self.encode(samples)
+        """The objective on these samples, at their best codes. For `supervised`, without the labels' term."""
+        problem, codes = self._unlabelled_problem(), self.encode(samples)
         dictionary = self.components.astype(codes.dtype)
         fit = problem.local_objective(dictionary, codes, Batch(self.prepared(samples)))
         return fit + problem.dictionary_penalty(dictionary)
 
+    def _unlabelled_problem(self) -> Problem:
+        problem = build_problem(self.parameters)
+        return problem if self.classifier is None else Problem(Quadratic(), problem.codes, problem.blocks[:1])
+
     def margins(self, samples: Array, tolerance: float | None = None) -> Array:
-        """For `supervised`: positive where a sample is of `parameters.classes[1]`.
+        """For `supervised`: the log odds of `parameters.classes[1]`, in float64.
 
-        A new sample has no label to be coded with, so it is coded for its reconstruction alone.
+        A new sample is coded once with each label, and the cheaper label wins (Mairal et al., 2008).
         """
-        if self.classifier is None:
+        parameters, problem = self.parameters, build_problem(self.parameters)
+        if not isinstance(problem.loss, Supervised):
             raise D4LError("this model has no classifier; learn one with --problem supervised --labels ...")
-        codes = self.encode(samples, tolerance)
-        return np.asarray(
-            np.einsum("ij,ij->i", codes @ self.classifier.astype(codes.dtype), self.prepared(samples))
-        )
+        samples, dictionary = self._checked(samples), self.dictionary.astype(np.float64)
+        margins = np.zeros(len(samples))
+        for rows in cache_blocks(len(samples), dictionary.shape):
+            block = samples[rows].astype(np.float64)  # the two costs differ only in their later digits
+            prepared, start = self.prepared(block), self.encode(block, tolerance)
+            for label in (-1.0, 1.0):
+                batch, codes = Batch(prepared, np.full(len(block), label)), start.copy()
+                solve_codes(problem, dictionary, batch, codes, tolerance)
+                penalty = (parameters.l1 * np.abs(codes) + parameters.l2 / 2 * np.square(codes)).sum(axis=1)
+                margins[rows] -= label * (problem.loss.sample_values(dictionary, codes, batch) + penalty)
+        return margins / parameters.label_weight
 
-    def prepared(self, samples: Array) -> Array:
+    def predict(self, samples: Array) -> Array:
+        """For `supervised`: the name of each sample's class."""
+        positive = self.margins(samples) > 0
+        return np.asarray(np.array(self.parameters.classes)[positive.astype(int)])
+
+    def _checked(self, samples: Array) -> Array:
+        samples = np.asarray(samples)
+        if samples.ndim != 2 or samples.dtype.kind not in "biuf":
+            raise D4LError(
+                f"the samples are {samples.dtype} of shape {samples.shape}; give numbers, one sample a row"
+            )
         if samples.shape[1] != self.parameters.features:
             raise D4LError(
                 f"the samples have {samples.shape[1]} features, but the model has {self.parameters.features}; "
                 "give it data like the data it learned from, and check --transpose"
             )
+        if samples.size and not np.isfinite([samples.min(), samples.max()]).all():
+            raise D4LError("the samples hold NaN or infinity; fill in or drop those rows")
+        return samples
+
+    def prepared(self, samples: Array) -> Array:
+        """The samples after `center` and `normalize`. The caller's array is never changed."""
+        samples = self._checked(samples)
         changes = self.center or self.normalize
         dtype = np.float32 if samples.dtype == np.float32 else np.float64
         prepared = np.array(samples, dtype=dtype, order="C", copy=changes or None)

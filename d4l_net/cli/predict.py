@@ -16,8 +16,7 @@ from d4l_net.model import Model
 @with_model_and_data
 def predict(model: Model, table: Table, out: Path) -> None:
     """Classify DATA with a supervised MODEL, and write one class name a sample as .npy."""
-    margins = model.margins(table.samples)
-    labels = np.array(model.parameters.classes)[(margins > 0).astype(int)]
+    labels = model.predict(table.samples)
     with replacing(out) as stream:
         np.save(stream, labels, allow_pickle=False)
     accuracy = "" if table.labels is None else f", {np.mean(labels == table.labels):.1%} as in --labels"

@@ -33,6 +33,8 @@ class Parameters:
     atom_norm: float = 1.0
     bound: str = "atoms"
     classifier_norm: float = 1.0
+    classifier_offset: float = 0.0
+    label_weight: float = 1.0
     rank: int = 0
     zeta: float = 0.0
     huber: float | None = None
@@ -66,8 +68,9 @@ def _nnsc(parameters: Parameters) -> Problem:
 
 
 def _supervised(parameters: Parameters) -> Problem:
-    classifier = Block(Regulariser(constraint=Ball(parameters.classifier_norm)), group=1)
-    return Problem(Supervised(), _codes(parameters), [Block(_atoms(parameters)), classifier])
+    loss = Supervised(parameters.label_weight, parameters.classifier_offset, gain=parameters.classifier_norm)
+    classifier = Block(Regulariser(constraint=Ball()), group=1)
+    return Problem(loss, _codes(parameters), [Block(_atoms(parameters)), classifier])
 
 
 def _low_rank_sparse(parameters: Parameters) -> Problem:
