@@ -1,0 +1,66 @@
+"""The two ways in which an estimator runs its job. Neither prints, leaves a file or changes a shard."""
+
+import json
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from d4l_net.data.model_file import load_model
+from d4l_net.data.table import Table
+from d4l_net.errors import D4LError, suggest
+from d4l_net.job import Job
+from d4l_net.model import Model
+from d4l_net.protocol.plan import check_pairing
+from d4l_net.runtime.launcher import run_job
+from d4l_net.runtime.simulator import Simulation
+from d4l_net.runtime.site import make_shard
+from d4l_net.topology.spec import Topology
+
+
+@dataclass(frozen=True)
+class Outcome:
+    model: Model
+    history: list[dict[str, Any]]
+    summary: dict[str, Any]
+
+
+def _in_simulator(job: Job, topology: Topology, tables: Sequence[Table]) -> Outcome:
+    check_pairing(job, topology)
+    shards, must_copy = [], job.center or job.normalize
+    for table in tables:
+        samples = np.array(table.samples, dtype=job.precision, order="C", copy=must_copy or None)
+        shards.append(make_shard(replace(table, samples=samples), job))
+    record = Simulation(job, topology, shards).run().record
+    assert record.model is not None and record.summary is not None
+    return Outcome(record.model, record.history, record.summary)
+
+
+def _on_daemons(job: Job, topology: Topology, tables: Sequence[Table]) -> Outcome:
+    with TemporaryDirectory(prefix="d4l-") as folder:
+        out = Path(folder)
+        summary = run_job(job, topology, tables, out)
+        history = [json.loads(line) for line in (out / "metrics.jsonl").read_bytes().splitlines()]
+        return Outcome(load_model(out), history, summary)
+
+
+_BACKENDS: dict[str, Callable[[Job, Topology, Sequence[Table]], Outcome]] = {
+    "simulator": _in_simulator,
+    "daemons": _on_daemons,
+}
+
+
+def run_on(backend: str, job: Job, topology: Topology, tables: Sequence[Table]) -> Outcome:
+    if backend not in _BACKENDS:
+        raise D4LError(f"backend '{backend}' is unknown; {suggest(str(backend), _BACKENDS)}")
+    # A logger with no handler at all writes its warnings to stderr.
+    log, silence = logging.getLogger("d4l_net"), logging.NullHandler()
+    log.addHandler(silence)
+    try:
+        return _BACKENDS[backend](job, topology, tables)
+    finally:
+        log.removeHandler(silence)
