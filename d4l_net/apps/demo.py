@@ -12,7 +12,9 @@ from d4l_net.data.table import Table
 from d4l_net.errors import D4LError
 
 NOISE = 25.0  # grey levels
-_PATCH, _STRIDE = 8, 4
+_PATCH, _STRIDE, _SAMPLES = 8, 3, 16_000
+# The sharpest tenth of the patches would need a larger τ_D than the default: `linearized` oscillates on them.
+_LARGEST_NORM = 1.25
 
 
 def demo_photograph() -> tuple[Array, Array]:
@@ -23,12 +25,14 @@ def demo_photograph() -> tuple[Array, Array]:
 
 
 def write_demo_shards(agents: int, out: Path) -> None:
-    """Write 16,129 centred noisy patches on a 0..1 scale, one horizontal band of the photograph a shard.
+    """Write 16,000 centred noisy patches on a 0..1 scale, one horizontal band of the photograph a shard.
 
     The same shards from an earlier call are kept; other shards in `out` are refused.
     """
     patches = extract_patches(demo_photograph()[1], _PATCH, _STRIDE) / np.float32(255)
     patches -= patches.mean(axis=1, keepdims=True)
+    patches = patches[np.linalg.norm(patches, axis=1) < _LARGEST_NORM]
+    patches = patches[np.arange(_SAMPLES) * len(patches) // _SAMPLES]
     table = Table(patches, patch_shape=(_PATCH, _PATCH))
     wanted = {out / shard_name(agent): rows for agent, rows in enumerate(shard_slices(len(patches), agents))}
     for path in sorted(out.glob("shard-*.npy")):
