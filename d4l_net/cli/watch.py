@@ -65,12 +65,12 @@ def _ending(status: Status, age: float, beside_token: Path) -> str | None:
     if status["state"] == "done" or (age > _LOST_AFTER and not status["estimated"]):
         if status["estimated"]:
             return "done: stopped without a model"
-        return f"done: step {status['step']}, round {status['round']}; {figures_line(status, False)}"
+        return f"done: step {status['step']}, round {status['round']}\n{figures_line(status, False)}"
     # A short job can end between two answers. A token that is still in --out leads to the result.
     if age > _LOST_AFTER and (beside_token / "coordinator.key").exists():
         with suppress(D4LError, OSError):
             if summary := read_summary(beside_token):
-                return f"done: step {summary['steps']}, round {summary['rounds']}; {figures_line(summary, False)}"
+                return f"done: step {summary['steps']}, round {summary['rounds']}\n{figures_line(summary, False)}"
     return None
 
 

@@ -27,7 +27,7 @@ def attempts(metrics: Sequence[Row]) -> list[list[Row]]:
 
 def draw_curve(metrics: Sequence[Row], name: str, fault_rounds: Sequence[int]) -> Figure:
     """One of the paper's three figures against rounds: estimates as a line, the exact value as a point."""
-    figure, axes = _chart(name.replace("_", " ").capitalize(), "round", (4.0, 3.3))
+    figure, axes = _chart(name.replace("_", " ").capitalize(), "round", (4.0, 3.5))
     stretches = attempts(metrics)
     for stretch in stretches:
         newest = stretch is stretches[-1]
@@ -36,7 +36,7 @@ def draw_curve(metrics: Sequence[Row], name: str, fault_rounds: Sequence[int]) -
             color=_LINE if newest else _EARLIER,
             linewidth=1.3,
             marker="." if len(stretch) < 20 else "",
-            label="estimate" if newest else "estimate, before a restart" if stretch is stretches[0] else None,
+            label="estimate" if newest else "earlier estimate" if stretch is stretches[0] else None,
         )
     if exact := [row for row in metrics if not row["estimated"]][-1:]:
         axes.plot(*_points(exact, name), "D", color=_EXACT, markersize=5, label="exact")
@@ -44,16 +44,25 @@ def draw_curve(metrics: Sequence[Row], name: str, fault_rounds: Sequence[int]) -
         places = sorted(set(fault_rounds))
         along = axes.get_xaxis_transform()
         axes.plot(places, [0.025] * len(places), "^", color=_FAULT, transform=along, label="fault")
-    values = _points(metrics, name)[1]
-    positive = values[values > 0]
-    if len(positive) and positive.max() > 20 * positive.min():
-        if (values <= 0).any():  # a logarithmic axis would hide an exact zero
-            axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())))
-            axes.set_ylim(bottom=min(0.0, np.nanmin(values)))
-        else:
-            axes.set_yscale("log")
-    axes.legend(loc="upper right", fontsize=8, framealpha=0.7, edgecolor="none")
+    # All copies start alike, so the first point may be mere rounding error: it must not set the scale.
+    _scale(axes, _points(metrics[1:], name)[1])
+    figure.legend(
+        loc="outside lower center", ncols=4, fontsize=8, frameon=False, columnspacing=1, handlelength=1.2
+    )
     return figure
+
+
+def _scale(axes: Axes, values: Array) -> None:
+    positive = values[values > 0]
+    if not len(positive) or positive.max() < 20 * positive.min() or (values < 0).any():
+        return
+    if (values == 0).any():  # a logarithmic axis would hide an exact zero
+        least = 10 ** np.floor(np.log10(positive.min()))
+        axes.set_yscale("symlog", linthresh=least)
+        axes.set_ylim(-least / 2, 3 * axes.dataLim.ymax)
+    else:
+        axes.set_yscale("log")
+        axes.set_ylim(positive.min() / 2, 2 * axes.dataLim.ymax)
 
 
 def draw_agents(agents: Sequence[Row]) -> Figure:

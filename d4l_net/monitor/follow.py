@@ -40,8 +40,8 @@ def follow(
                 if isinstance(reply, Refusal):
                     raise D4LError(f"watch was refused: {reply.reason}")
                 if isinstance(reply, Outcome):
-                    status = dict(json.loads(reply.status))
-                    heard_at, ask_at = now, now + _interval(status)
+                    before, status = status, dict(json.loads(reply.status))
+                    heard_at, ask_at = now, now + _interval(status, before)
             replies.clear()
             if status:
                 yield status, now - heard_at
@@ -51,7 +51,9 @@ def follow(
                 )
 
 
-def _interval(status: dict[str, Any]) -> float:
+def _interval(status: dict[str, Any], before: dict[str, Any] | None) -> float:
     """A coordinator exits as soon as its job is done, so ask often near the end. More agents cost it more."""
-    ending = status["state"] in ("closing", "finishing")
-    return (0.002 if ending else 0.05) + len(status["agents"]) / 2000
+    pace = status["step"] - (before or status)["step"]
+    last_steps = status["steps"] is not None and status["steps"] - status["step"] <= 10 * pace + 1
+    ending = status["state"] in ("closing", "finishing") or (status["state"] == "running" and last_steps)
+    return (0.003 if ending else 0.05) + len(status["agents"]) / 2000

@@ -79,7 +79,7 @@ def _curves(run: Run) -> Iterator[Markup]:
     )
     if restarts := max(0, len(charts.attempts(run.metrics)) - 1):
         yield note(
-            f"The coordinator went back to its checkpoint {plural(restarts, 'time')}, so some round numbers repeat."
+            f"The coordinator went back to its checkpoint {plural(restarts, 'time')}; what came before is grey."
         )
 
 
@@ -150,6 +150,8 @@ def _agents(run: Run) -> Iterator[Markup]:
         yield tag("p", "No agent's work has been recorded.")
         return
     yield chart(charts.draw_agents(run.agents), "Time and traffic of each agent")
+    if any(agent["state"] != "member" for agent in run.agents):
+        yield note("Evicted agents are red. The objective no longer counts their samples.")
     if run.summary is None:
         yield note("As of the coordinator's last checkpoint.")
     titles = ["agent", "state", "samples", "steps", "time in steps", "mean step", "sent", "messages rejected"]

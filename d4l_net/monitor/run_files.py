@@ -1,6 +1,7 @@
 """Read a run directory as it is, also while its job runs or after a crash. Nothing in it is changed."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from d4l_net.errors import D4LError
 from d4l_net.model import Model
 from d4l_net.runtime.record import SUMMARY_VERSION
 from d4l_net.runtime.run_directory import RUN_VERSION, CoordinatorCheckpoint
-from d4l_net.runtime.storage import CHECKPOINT_VERSION, Checkpoints
+from d4l_net.runtime.storage import CHECKPOINT_VERSION
 from d4l_net.topology.spec import Topology
 
 Row = dict[str, Any]
@@ -121,11 +122,14 @@ def _lines(path: Path, shape: Row, gaps: list[str]) -> list[Row]:
 
 
 def _agents_so_far(directory: Path, gaps: list[str]) -> list[Row]:
-    # Not `Checkpoints.load`, which moves damaged files.
-    path = Checkpoints(directory, "coordinator", CoordinatorCheckpoint).path
-    try:
-        saved = read_archive(path, "coordinator checkpoint", CHECKPOINT_VERSION, CoordinatorCheckpoint)
-    except (D4LError, FileNotFoundError):  # a running coordinator may just be replacing it
+    # Not `Checkpoints.load`, which moves damaged files. In the middle of a save, only a neighbour exists.
+    for name in ("checkpoint.next.npz", "checkpoint.npz", "checkpoint.previous.npz"):
+        with suppress(D4LError, FileNotFoundError):
+            saved = read_archive(
+                directory / name, "coordinator checkpoint", CHECKPOINT_VERSION, CoordinatorCheckpoint
+            )
+            break
+    else:
         gaps.append("the coordinator's checkpoint cannot be read, so the agents are not shown")
         return []
     accounts = sorted(saved.state.accounts, key=lambda account: account.agent)

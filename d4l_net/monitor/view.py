@@ -103,7 +103,8 @@ def sparkline(values: Sequence[float | None], width: int, logarithmic: bool, blo
     """The whole series in at most `width` characters, from its least to its greatest value."""
     known = [value for value in values if value is not None]
     if logarithmic:
-        floor = min((value for value in known if value > 0), default=1.0)
+        # All copies start alike, so the first value may be mere rounding error: it must not set the scale.
+        floor = min((value for value in known[1:] if value > 0), default=1.0)
         known = [math.log(max(value, floor)) for value in known]
     if len(known) > width:
         known = [known[round(place * (len(known) - 1) / max(1, width - 1))] for place in range(width)]
