@@ -1,0 +1,101 @@
+"""What the Compose file's first service refuses. The tests of the whole file show what it makes ready."""
+
+import json
+import os
+import shutil
+from dataclasses import fields
+
+import numpy as np
+import pytest
+
+from d4l_net.apps.compose import Mounts, Variables, prepare
+from d4l_net.cli.job_options import JobRequest
+from d4l_net.data.reader import ReadOptions
+from d4l_net.errors import D4LError
+from tests.support import ROOT, planted
+
+ME = f"{os.geteuid()}:{os.getegid()}"
+
+
+@pytest.fixture
+def mounts(tmp_path):
+    made = Mounts(*(tmp_path / place.name for place in fields(Mounts)))
+    for place in (*vars(made).values(), made.out / "agents"):
+        place.mkdir()
+    for agent in range(2):
+        np.save(made.shards / f"{agent}.npy", planted(20, seed=agent)[0])
+    return made
+
+
+def up(mounts, shards="./mine", run_as=ME, job=None, **flags):
+    request = JobRequest(job, {"agents": 2} | flags)
+    return prepare(request, ReadOptions(), Variables("./out", shards, run_as), mounts)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"agents": 4}, "holds 2 shards, and AGENTS is 4; set AGENTS=2"),
+        ({"method": "linearised"}, "did you mean 'linearized'"),
+        ({"method": "prox-pda", "agents": 4}, "undirected"),
+        ({"problem": "supervised"}, "0.npy: supervised needs a label"),
+        ({"run_as": "me"}, "RUN_AS 'me' is not two numbers"),
+        ({"job": ROOT / "absent.toml"}, "JOB .*absent.toml: no such file"),
+    ],
+)
+def test_bad_settings_are_refused_and_do_not_spoil_the_folder(mounts, settings, words):
+    with pytest.raises(D4LError, match=words):
+        up(mounts, **settings)
+    assert up(mounts).startswith("starting fast with 2 agents")
+
+
+def test_shards_that_no_job_could_use_are_refused(mounts):
+    np.save(mounts.shards / "1.npy", np.ones((20, 5)))
+    with pytest.raises(D4LError, match=r"1\.npy: its samples have 5 features, but those of 0\.npy have 16"):
+        up(mounts)
+    for path in mounts.shards.iterdir():
+        path.unlink()
+    with pytest.raises(D4LError, match="holds no data files"):
+        up(mounts)
+
+
+def test_a_folder_of_other_files_is_left_as_it_is(mounts):
+    (mounts.out / "thesis.tex").touch()
+    mode = mounts.out.stat().st_mode
+    with pytest.raises(D4LError, match="holds other files"):
+        up(mounts)
+    assert mounts.out.stat().st_mode == mode
+
+
+def test_an_unfinished_job_resumes_only_with_its_own_inputs(mounts):
+    up(mounts, atoms=4)
+    (mounts.out / "checkpoint.npz").touch()
+    assert up(mounts, atoms=4).startswith("resuming")
+    with pytest.raises(D4LError, match="its --atoms was 4"):
+        up(mounts)
+    with pytest.raises(D4LError, match="its AGENTS was 2"):
+        up(mounts, shards=None, agents=3, atoms=4)
+    np.save(mounts.shards / "1.npy", planted(20, seed=5)[0])
+    with pytest.raises(D4LError, match="its SHARDS differed"):
+        up(mounts, atoms=4)
+
+
+def test_the_stored_inputs_carry_a_version(mounts):
+    (mounts.out / "checkpoint.npz").touch()
+    stored = shutil.copy(ROOT / "tests/fixtures/compose-v1.json", mounts.out / "compose.json")
+    record = json.loads(stored.read_text())
+    record["inputs"]["RUN_AS"] = ME
+    for version, words in ((1, "its AGENTS was 12"), (2, "newer release"), (None, "damaged")):
+        stored.write_text(json.dumps(record | {"version": version}))
+        with pytest.raises(D4LError, match=words):
+            up(mounts)
+
+
+def test_the_demo_data_is_cut_anew_for_other_agents(mounts):
+    totals = set()
+    for agents in (5, 3):
+        up(mounts, shards=None, agents=agents)
+        shards = [np.load(path) for path in mounts.demo.glob("*.npy")]
+        assert len(shards) == agents
+        totals.add(sum(map(len, shards)))
+    assert len(totals) == 1
