@@ -20,7 +20,7 @@ def merge_cheapest_pair(atoms: Array, usage: Array) -> int:
     The usual poor local minimum has two atoms on one true direction, and none on another. The cost of a
     merge is Ward's: what the pair's codes would lose along the difference of the two directions.
     """
-    norms = np.maximum(np.linalg.norm(atoms, axis=1), 1e-300)
+    norms = np.maximum(np.linalg.norm(atoms, axis=1), 1e-150)  # its square must not round to zero
     cosines = (atoms @ atoms.T) / np.outer(norms, norms)
     energy = np.maximum(usage * norms**2, 1e-300)
     cost = (1 - np.abs(cosines)) / np.add.outer(1 / energy, 1 / energy)
