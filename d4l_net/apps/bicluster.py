@@ -50,6 +50,14 @@ def _k_means(points: Array, centres: Array) -> tuple[Array, Array, float]:
     return labels, centres, float(distances @ distances)
 
 
+def group_columns(components: Array, codes: Array, row_labels: Array) -> tuple[Array, Array]:
+    """For each column, the row group in which its fit is highest (-1 if the fit is zero), and that fit's lead."""
+    profiles = np.array([components[:, row_labels == group].mean(axis=1) for group in np.unique(row_labels)])
+    means = codes @ profiles.T  # columns x row groups
+    labels = np.where(means.any(axis=1), means.argmax(axis=1), -1)
+    return labels.astype(np.int64), means.max(axis=1) - means.mean(axis=1)
+
+
 def jaccard(truth: Array, labels: Array) -> float:
     """The paper's index Σ|C ∩ C̃| / Σ|C ∪ C̃| over the classes C, each cluster standing for its commonest class."""
     if np.shape(truth) != np.shape(labels) or np.ndim(truth) != 1 or not len(truth):

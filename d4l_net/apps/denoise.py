@@ -19,8 +19,7 @@ Part = tuple[range, range]  # the rows and columns at which its patches start
 _Piece = tuple[int, int, Array, Array]  # top, left, C x h x w sums, and their weights
 
 _TILE = 128  # patches down and across that are in memory at once, for each worker
-_ERROR_BOUND = 1.15  # times sigma: a patch of pure noise is under it 99 times in 100
-_WEIGHT_POWER = 1.0
+_ERROR_BOUND = 1.05  # times sigma; tighter than K-SVD's 1.15, since fits with many atoms weigh less
 #: Brightness and two colour differences. It is orthonormal, so white noise stays white and as strong.
 _OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype(np.float32)
 
@@ -109,7 +108,7 @@ def _code_plane(plane: Array, atoms: Array, size: int, sigma: float) -> tuple[Ar
         )
         means = patches.mean(axis=1, keepdims=True)
         fit, counts = pursue(patches - means, atoms, (_ERROR_BOUND * sigma * size) ** 2)
-        trust[places] = (1 + counts) ** -_WEIGHT_POWER  # each atom, like the mean, lets some noise through
+        trust[places] = 1 / (1 + counts)  # each atom, like the mean, lets some noise through
         fits[:, places] = ((fit + means) * trust[places, None]).T
     sums, weights = np.zeros_like(plane), np.zeros_like(plane)
     for (row, column), fit in zip(np.ndindex(size, size), fits, strict=True):

@@ -7,12 +7,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from d4l_net.arrays import Array
 
-SIZE = 6  # of a patch
+SIZE = 7  # of a patch
 REACH = 14  # how far from a patch its likes are sought
-_STEP = 4  # between the patches that lead a group; at most SIZE, so that every pixel is covered
-_GROUP = 32
+_STEP = 5  # between the patches that lead a group; at most SIZE, so that every pixel is covered
+_GROUP = 40
 _LEADERS = 4  # so many down and across share one search window
-_DAMPING = 1.0
 
 
 def filter_groups(
@@ -69,6 +68,6 @@ def _filter(noisy: Array, pilot: Array, sigma: float) -> Array:
     covariance = spread.swapaxes(1, 2) @ spread
     diagonal = np.einsum("gii->gi", covariance)
     # The second term keeps the matrix invertible in float32 where the noise is next to nothing.
-    noise = _DAMPING * sigma**2 * pilot.shape[1] + 1e-6 * diagonal.sum(axis=1, keepdims=True)
+    noise = sigma**2 * pilot.shape[1] + 1e-6 * diagonal.sum(axis=1, keepdims=True)
     diagonal += noise
     return np.asarray(noisy - noise[:, :, None] * ((noisy - mean) @ np.linalg.inv(covariance)))
