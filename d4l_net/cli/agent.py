@@ -73,7 +73,7 @@ def start(
     listening = (
         parse_endpoint(bind, "--bind") if bind else Endpoint("::" if coordinator.is_ipv6 else "0.0.0.0")
     )
-    if advertised and advertised.port and not listening.port:
+    if advertised and not bind:
         listening = Endpoint(listening.host, advertised.port)
     parent = sys.stdin.fileno() if launched else None
     options = AgentOptions(

@@ -240,7 +240,8 @@ class AgentDaemon:
                 case Note():
                     log_note(action)
                 case Exit(error=str(error)):
-                    raise D4LError(error)
+                    source = self._site.source if "cannot join" in error else None
+                    raise D4LError(f"{source}: {error}" if source else error)
                 case Exit():
                     self._running = False
 

@@ -15,6 +15,7 @@ from d4l_net.data.shards import shard_slices, sidecar_of, write_shard
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError
 from d4l_net.job import Job
+from d4l_net.protocol.membership import class_order
 from d4l_net.protocol.plan import check_pairing
 from d4l_net.protocol.rounds import Timing
 from d4l_net.runtime.addresses import Endpoint
@@ -59,6 +60,7 @@ def run_job(
     job = replace(job, agents=len(shards), transpose=False)  # the shards have samples in rows already
     job.check()
     check_pairing(job, topology)
+    _check_data(job, shards)
     source = 0
     for shard in shards:
         source = fingerprint(shard.samples, shard.labels, source)
@@ -77,6 +79,13 @@ def run_job(
                 "the job was stopped before it had a model; run the same command to start it again"
             )
         return directory.summary
+
+
+def _check_data(job: Job, shards: Sequence[Table]) -> None:
+    """What the coordinator would refuse once the agents have joined, before any is started."""
+    labelled = [shard.labels for shard in shards if shard.labels is not None]
+    classes = class_order({name for labels in labelled for name in labels.tolist()})
+    job.parameters(shards[0].samples.shape[1], 1, 1.0, classes if job.problem == "supervised" else ())
 
 
 def _agent_directory(directory: RunDirectory, agent: int) -> Path:

@@ -81,6 +81,7 @@ class DiskSite:
         self._welcome: Welcome | None = None
         self._saved: Snapshot | None = None
         self.delivered = False
+        self.source: Path | None = None  # the shard's file, once it is known
         self.shards = list_shards(data) if pool else None
         if self.shards == []:
             raise D4LError(f"{data}: --shards holds no data files; fill it with 'd4l split'")
@@ -140,6 +141,7 @@ class DiskSite:
                 )
             data, self._state = self.shards[welcome.agent], self._root / str(welcome.agent)
             self._locks.enter_context(owning(self._state, "--state"))
+        self.source = data
         table = read_samples(data, self._reading, transpose=job.transpose, dtype=job.precision)
         log.info("%s", table.description)
         if job.init == "samples":
