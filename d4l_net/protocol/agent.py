@@ -153,7 +153,7 @@ class Agent:
         return then(now)
 
     def on_pooled(self, now: float) -> list[Action]:
-        self._exchange.awaited.clear()
+        self._exchange.hear_all()
         return self._try_to_close(now)
 
     def farewell(self, reason: str) -> Leave:

@@ -147,6 +147,12 @@ class Exchange:
         self._silent.discard(agent)
         return [Note("link", f"hearing agent {agent} again")]
 
+    def hear_all(self) -> None:
+        """The simulator has mixed this round's shares in by itself."""
+        for agent in self.awaited:
+            self._senders[agent].losses = 0
+        self.awaited.clear()
+
     def absorb(self, mixer: PushSum, width: int) -> int:
         """Take in what arrived, in a fixed order so that rounding repeats. Returns how many were unfit."""
         unfit = 0
