@@ -13,6 +13,7 @@ _FIRST_SAMPLES = 4096
 _FIRST_SAMPLES_PER_ATOM = 64
 _LONGEST_STAGE = 40
 _SHORTEST_TRIAL, _LONGEST_TRIAL = 9, 30  # steps; a restarted atom pays its full penalty after five
+_STEPS_AFTER_UNDO = 4  # shares in flight still hold the trial's atoms, and must be outweighed
 _MOST_FAST_STEPS, _MOST_PAPER_STEPS = 2000, 10_000
 
 
@@ -44,23 +45,24 @@ class Pacer:
 
     def new_epoch(self, step: int) -> None:
         self.streak, self.move = 0, Move.NONE
-        self._fresh_epoch = step > 0
+        self._jumped = step > 0
+        self._owed = 0  # steps before the job may end
         self._objectives: list[float] = []  # since the data or the atoms last changed abruptly
-        self._to_beat: float | None = None  # during a trial
-        self._grown = self._converged = False
+        self._before_trial: float | None = None  # the objective
+        self._nearly_there = self._converged = False
         atoms = self._parameters.atoms - self._parameters.rank
         self._may_try = self._fast and atoms > 1 and self.fraction == self._first
 
     def has_spread(self, probe_error: float) -> bool:
-        # At an epoch's start the trackers must spread their whole values, not one step's small changes.
-        return probe_error < (_TIGHTEST_THRESHOLD if self._fresh_epoch else self._threshold)
+        # After a new epoch or an undo the trackers must spread whole values, not one step's small changes.
+        return probe_error < (_TIGHTEST_THRESHOLD if self._jumped else self._threshold)
 
     def record(self, step: int, objective: float) -> None:
-        move, self.move, self._fresh_epoch = self.move, Move.NONE, False
+        self.move, self._jumped, self._owed = Move.NONE, self.move == Move.UNDO, max(0, self._owed - 1)
         self._follow(objective)
-        if self._to_beat is not None:
-            self._judge_trial(self._to_beat)
-        elif move == Move.UNDO or self._has_settled(step):
+        if self._before_trial is not None:
+            self._judge_trial(self._before_trial)
+        elif not self._owed and self._has_settled(step):
             self._end_stage(step)
 
     def _follow(self, objective: float) -> None:
@@ -72,26 +74,29 @@ class Pacer:
         self.streak = 0 if rise > 0 else self.streak + 1
         history.append(objective)
 
-    def _judge_trial(self, to_beat: float) -> None:
+    def _judge_trial(self, before: float) -> None:
         history = self._objectives
         if len(history) < _SHORTEST_TRIAL:
             return
-        if history[-1] < to_beat:
-            self._to_beat = None
-        elif len(history) >= _LONGEST_TRIAL or 5 * (history[-4] - history[-1]) < history[-1] - to_beat:
-            self._undo()
+        margin = self._size * (self._job.tol if self.fraction == 1 else 0.15 * self._sampling_error)
+        shortfall = history[-1] - (before - margin)
+        if shortfall < 0:
+            self._before_trial = None
+        elif len(history) >= _LONGEST_TRIAL or 5 * (history[-4] - history[-1]) < shortfall:
+            self._end_trials(undo=history[-1] > before + margin)
 
-    def _undo(self) -> None:
-        self.move, self.streak, self._to_beat, self._may_try = Move.UNDO, 0, None, False
+    def _end_trials(self, undo: bool) -> None:
+        self._before_trial, self._may_try, self._nearly_there = None, False, True
+        if undo:
+            self.move, self.streak, self._owed, self._objectives = Move.UNDO, 0, 1 + _STEPS_AFTER_UNDO, []
 
     def _end_stage(self, step: int) -> None:
         steps = self._job.steps
         if self._may_try and (steps is None or 0.75 * steps - step > _LONGEST_TRIAL + 1):
-            margin = self._job.tol if self.fraction == 1 else 0.15 * self._sampling_error
-            self.move, self._to_beat = Move.TRY, self._objectives[-1] - margin * self._size
+            self.move, self._before_trial = Move.TRY, self._objectives[-1]
         elif self.fraction < 1:
             self.fraction = 1.0 if self.fraction > 0.35 or self._last_quarter(step) else 2 * self.fraction
-            self._may_try, self._grown = False, True
+            self._may_try, self._nearly_there = False, True
         else:
             self._converged = True
             return
@@ -113,7 +118,7 @@ class Pacer:
                 or length >= _LONGEST_STAGE
                 or self._range(3) < 0.1 * self._sampling_error
             )
-        shortest = (4 if self._grown else 12) if self._fast else 50
+        shortest = (4 if self._nearly_there else 12) if self._fast else 50
         return self._range(max(shortest, length // 3)) < self._job.tol
 
     @property
@@ -128,10 +133,11 @@ class Pacer:
         return (max(recent) - min(recent)) / self._size if len(recent) > window else math.inf
 
     def wind_down(self) -> bool:
-        """Whether the job may stop now. A trial that is under way takes one more step, to undo it."""
-        if self._to_beat is not None and self.move != Move.TRY:
-            self._undo()
-        return self.move != Move.UNDO
+        """Whether the job may stop now. A trial that is under way takes a few more steps, to undo it."""
+        if self._before_trial is not None:
+            self._end_trials(undo=self.move != Move.TRY)
+            self.move = Move.UNDO if self._owed else Move.NONE
+        return not self._owed
 
     def is_done(self, step: int) -> bool:
         if self._job.steps is not None:

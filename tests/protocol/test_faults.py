@@ -9,7 +9,7 @@ from d4l_net.protocol.rounds import Timing
 from d4l_net.runtime.simulator import COORDINATOR
 from d4l_net.topology.files import load_topology
 from tests.protocol.faults import OPTIONS, assert_like_undisturbed, faulty, parts, random_faults
-from tests.support import simulate, simulation
+from tests.support import planted, simulate, simulation
 
 SCHEDULES = int(os.environ.get("D4L_FAULT_SCHEDULES", 200))
 SHARDS = parts(4)
@@ -241,3 +241,19 @@ def test_random_fault_schedules_under_the_papers_method():
     for seed in range(SCHEDULES // 10):
         summary = random_faults(seed, "linearized")[0].finish()
         assert summary["steps"] == 60 and np.isfinite(summary["objective"])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_undoing_a_trial_under_loss_keeps_every_atom(seed):
+    """A trial often finds the same atom with the other sign, and shares in flight would cancel it."""
+    shards, options = np.array_split(planted(450)[0], 3), {"atoms": 8, "seed": seed}
+    assert_like_undisturbed(
+        simulate(shards, drop=0.4, **(OPTIONS | options)).record.summary, shards, **options
+    )
+
+
+@pytest.mark.parametrize("moment", np.linspace(1.0, 2.4, 8).tolist())
+def test_stop_never_returns_a_trial(moment):
+    job = faulty(SHARDS)
+    job.at(moment, job.command, Command("stop"))
+    assert_like_undisturbed(job.finish(), SHARDS)
