@@ -6,7 +6,6 @@ import os
 import zlib
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -65,7 +64,7 @@ def write_results(
 @dataclass(frozen=True, eq=False)
 class AgentCheckpoint:
     job_id: str
-    fingerprint: int  # of the prepared shard
+    fingerprint: int  # of the shard as read; the rounding in --center and --normalize may vary by library
     snapshot: Snapshot
 
 
@@ -144,6 +143,7 @@ class DiskSite:
         self.source = data
         table = read_samples(data, self._reading, transpose=job.transpose, dtype=job.precision)
         log.info("%s", table.description)
+        self._fingerprint = fingerprint(table.samples, table.labels)
         if job.init == "samples":
             log.warning(SAMPLES_WARNING)
         try:
@@ -178,10 +178,6 @@ class DiskSite:
         )
         if not ours and any((self._state / name).exists() for name in ("model.npz", "codes.npy")):
             raise D4LError(f"{self._state} holds the results of another job; use a new --state for this one")
-
-    @cached_property
-    def _fingerprint(self) -> int:
-        return fingerprint(self._shard.samples, self._shard.labels)
 
     @property
     def shard_bytes(self) -> int:
