@@ -1,0 +1,1 @@
+"""Speed, memory and traffic, each as a ratio against a peer measured in the same run."""

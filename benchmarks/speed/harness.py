@@ -1,0 +1,166 @@
+"""Data, the one evaluator, and timed processes."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import spams
+
+from d4l_net.arrays import Array
+from d4l_net.runtime.addresses import parse_endpoint
+from d4l_net.runtime.launcher import core_count
+from d4l_net.runtime.tokens import read_token
+from d4l_net.runtime.uplink import command
+
+CORES = core_count()
+BIN = Path(sys.executable).parent
+_NOISE = 24.5 / 255
+
+
+@dataclass(frozen=True)
+class Bench:
+    data: Path
+    scratch: Path
+    repeats: int
+
+    def fresh(self, name: str) -> Path:
+        return next(path for n in count() if not (path := self.scratch / f"{name}-{n}").exists())
+
+    def save(self, samples: Array) -> Path:
+        with (path := self.fresh("data")).open("wb") as stream:
+            np.save(stream, samples)
+        return path
+
+    def patches(self, seed: int = 0) -> Array:
+        """The boat's 255,025 centred 8x8 patches, with the paper's noise."""
+        from d4l_net.data.images import read_image
+        from d4l_net.data.patches import extract_patches
+
+        pixels = read_image(self.data / "boat_512.png").pixels / 255
+        noisy = pixels + np.random.default_rng(seed).normal(0, _NOISE, pixels.shape)
+        patches = extract_patches(noisy, 8, dtype=np.float32)
+        return np.asarray(patches - patches.mean(axis=1, keepdims=True))
+
+    def faces(self) -> Array:
+        faces = np.load(self.data / "cbcl_faces.npy").astype(np.float32)
+        return np.asarray(faces / np.linalg.norm(faces, axis=1, keepdims=True))
+
+    def run(self, data: Path, *flags: object) -> "Run":
+        """The whole `d4l run` command, from start-up to exit."""
+        out, began = self.fresh("run"), time.perf_counter()
+        words = [BIN / "d4l", "run", data, "--out", out, *flags]
+        subprocess.run(list(map(str, words)), check=True, stdout=subprocess.DEVNULL)
+        return Run(out, time.perf_counter() - began, json.loads((out / "summary.json").read_text()))
+
+
+@dataclass(frozen=True)
+class Run:
+    out: Path
+    seconds: float
+    summary: dict[str, Any]
+
+    @property
+    def atoms(self) -> Array:
+        return np.asarray(np.load(self.out / "model.npz")["components"])
+
+    @property
+    def metrics(self) -> list[dict[str, Any]]:
+        return [json.loads(line) for line in (self.out / "metrics.jsonl").read_text().splitlines()]
+
+
+def score(samples: Array, atoms: Array, l1: float, l2: float, nonnegative: bool = False) -> float:
+    """The objective at exact codes, from LARS in float64. It shares no code with d4l-net."""
+    columns, dictionary = (np.asfortranarray(rows.T, dtype=np.float64) for rows in (samples, atoms))
+    assert np.linalg.norm(dictionary, axis=0).max() < 1 + 1e-5, "an atom is out of bounds"
+    codes = spams.lasso(columns, D=dictionary, lambda1=l1, lambda2=l2, pos=nonnegative, numThreads=CORES)
+    fit = np.square(samples - codes.T @ dictionary.T).sum()
+    return float(0.5 * fit + l1 * np.abs(codes.data).sum() + l2 / 2 * np.square(codes.data).sum())
+
+
+class Daemons:
+    """A coordinator and agents, started one by one, so that each can be measured."""
+
+    def __init__(self, bench: Bench) -> None:
+        self._bench, self.out = bench, bench.fresh("job")
+        self.processes: list[subprocess.Popen[bytes]] = []
+
+    def coordinator(self, *flags: object) -> subprocess.Popen[bytes]:
+        log = self._bench.fresh("log")
+        process = self._spawn(
+            log, "d4l-coordinator", "--bind", "tcp://127.0.0.1:*", "--out", self.out, *flags
+        )
+        while not (found := re.search(r"listening on (\S+)", log.read_text())):
+            assert process.poll() is None, log.read_text()
+            time.sleep(0.01)
+        self._address = found[1]
+        return process
+
+    def agent(self, data: Path) -> subprocess.Popen[bytes]:
+        joining = (
+            "--coordinator",
+            self._address,
+            "--token-file",
+            self.out / "agent.token",
+            "--bind",
+            "127.0.0.1",
+        )
+        return self._spawn(
+            self._bench.fresh("log"),
+            "d4l-agent",
+            *joining,
+            "--data",
+            data,
+            "--state",
+            self._bench.fresh("state"),
+        )
+
+    def _spawn(self, log: Path, program: str, *words: object) -> subprocess.Popen[bytes]:
+        with log.open("wb") as output:
+            self.processes.append(
+                subprocess.Popen([str(BIN / program), "start", *map(str, words)], stderr=output)
+            )
+        return self.processes[-1]
+
+    def status(self) -> dict[str, Any]:
+        return command(parse_endpoint(self._address, ""), read_token(self.out / "admin.token"), "status")
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return dict(json.loads((self.out / "summary.json").read_text()))
+
+
+@contextmanager
+def daemons(bench: Bench) -> Iterator[Daemons]:
+    started = Daemons(bench)
+    try:
+        yield started
+    finally:
+        for process in started.processes:
+            process.kill()
+            process.wait()
+
+
+def megabytes(process: subprocess.Popen[bytes], field: str) -> float:
+    """`VmRSS` now, or `VmHWM`, the peak so far. Zero once the process has ended."""
+    found = re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+    return int(found[1]) * 1024 / 1e6 if found else 0.0
+
+
+def peak_megabytes(process: subprocess.Popen[bytes]) -> float:
+    """Waits for the process. (getrusage would count the memory of the benchmark that forked it.)"""
+    peak = 0.0
+    while process.poll() is None:
+        peak = max(peak, megabytes(process, "VmHWM"))
+        time.sleep(0.005)
+    assert process.returncode == os.EX_OK
+    return peak
