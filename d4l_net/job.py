@@ -5,11 +5,9 @@ import operator
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-import numpy as np
-
 from d4l_net.arrays import Array
 from d4l_net.errors import D4LError, suggest
-from d4l_net.problems.catalog import Parameters, build_problem, find_problem
+from d4l_net.problems.catalog import Parameters, build_problem, degradation_gain, find_problem
 
 MAX_AGENTS = 4096
 MAX_ATOMS = 8192
@@ -141,13 +139,13 @@ class Job:
         scale = math.sqrt(energy / samples) or 1.0
         sparse_atoms = self.atoms or min(features, 64)
         atoms = sparse_atoms + self._rank if self.start is None else len(self.start)
-        level, gain = self._penalty_level(features, scale), self._degradation_gain
+        level, gain = self._penalty_level(features, scale), degradation_gain(self.degradation)
         l1 = _given(self.l1, level * scale * gain)
         # An atom's curvature is near samples·scale²/atoms, so this shrinks its entries by a few percent.
         on_atoms = 0.02 * level * samples * scale**2 / atoms if self.problem == "spca" else 0.0
         # Far above λ, ζ would leave the low-rank part to the sparse atoms. Below scale 1 it falls faster,
-        # since P then keeps the size of an atom.
-        zeta = (l1 / gain or level * scale) * min(1.0, scale) if self._rank else 0.0
+        # so that P keeps the size of a degraded atom.
+        zeta = (l1 / gain or level * scale) * min(1.0, scale) / max(1.0, gain) ** 2 if self._rank else 0.0
         parameters = Parameters(
             problem=self.problem,
             atoms=atoms,
@@ -185,13 +183,6 @@ class Job:
         if self.huber is not None:  # the codes are driven by Huber's slope, which is this share of an entry
             level /= math.hypot(1.0, scale / math.sqrt(features) / self.huber)
         return level * _SPARSE_SHARE if self._rank else level
-
-    @property
-    def _degradation_gain(self) -> float:
-        """By how much H lengthens a random atom."""
-        if self.degradation is None:
-            return 1.0
-        return float(np.linalg.norm(self.degradation)) / math.sqrt(len(self.degradation)) or 1.0
 
     def _check_fit(self, parameters: Parameters) -> None:
         atoms, features = parameters.atoms, parameters.features

@@ -7,8 +7,8 @@ import numpy as np
 
 from d4l_net.cli.applying import with_model_and_data
 from d4l_net.data.archive import replacing
-from d4l_net.data.table import Table
-from d4l_net.errors import printable
+from d4l_net.data.table import Table, listed, quoted
+from d4l_net.errors import D4LError, printable
 from d4l_net.model import Model
 
 
@@ -16,6 +16,12 @@ from d4l_net.model import Model
 @with_model_and_data
 def predict(model: Model, table: Table, out: Path) -> None:
     """Classify DATA with a supervised MODEL, and write one class name a sample as .npy."""
+    classes = model.parameters.classes
+    if classes and table.labels is not None and (unknown := set(table.labels.tolist()) - set(classes)):
+        raise D4LError(
+            f"--labels has {quoted(min(unknown))}, and the model's classes are {listed(map(quoted, classes))}; "
+            "use those names, or leave out --labels"
+        )
     labels = model.predict(table.samples)
     with replacing(out) as stream:
         np.save(stream, labels, allow_pickle=False)

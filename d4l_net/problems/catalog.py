@@ -42,6 +42,13 @@ class Parameters:
     classes: tuple[str, ...] = ()  # the names of the labels −1 and +1
 
 
+def degradation_gain(degradation: Array | None) -> float:
+    """By how much H lengthens a random atom."""
+    if degradation is None:
+        return 1.0
+    return float(np.linalg.norm(degradation)) / math.sqrt(len(degradation)) or 1.0
+
+
 ProblemFactory = Callable[[Parameters], Problem]
 
 

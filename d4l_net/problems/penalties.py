@@ -41,7 +41,12 @@ class ElasticNet(Penalty):
     l2: float | Array = 0.0
 
     elementwise = True
-    composes = True
+
+    @property
+    def composes(self) -> bool:  # type: ignore[override]
+        return not isinstance(
+            self.l2, np.ndarray
+        )  # unequal ridges turn the point, which a ball's edge notices
 
     @cached_property
     def _has_ridge(self) -> bool:

@@ -11,7 +11,7 @@ from d4l_net.problems.losses import Batch, Loss
 from d4l_net.problems.penalties import ElasticNet, Penalty
 
 _DYKSTRA_ITERATIONS = 500
-_CACHE_ENTRIES = 1 << 15
+_CACHE_ENTRIES = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ class Problem:
 def cache_blocks(samples: int, shape: tuple[int, ...]) -> list[slice]:
     """Runs of samples whose codes stay in cache, and whose temporaries stay small, for a K x W dictionary."""
     atoms, width = shape
-    size = max(32, min(max(256, _CACHE_ENTRIES // atoms), 32 * _CACHE_ENTRIES // width))
+    size = max(32, min(max(256, _CACHE_ENTRIES // atoms), 16 * _CACHE_ENTRIES // width))
     return [slice(start, min(start + size, samples)) for start in range(0, samples, size)]
 
 
