@@ -4,6 +4,7 @@ import numpy as np
 
 from d4l_net.arrays import Array
 from d4l_net.methods.base import Method
+from d4l_net.problems.catalog import degradation_gain
 
 
 def seeded(*keys: int) -> np.random.RandomState:
@@ -30,4 +31,6 @@ def random_dictionary(method: Method, *keys: int) -> Array:
     if method.problem.project(-np.abs(start)).min() >= 0:  # projecting would zero half of a signed start
         np.abs(atoms, out=atoms)
     atoms *= method.parameters.atom_norm / np.linalg.norm(atoms, axis=1, keepdims=True)
+    # A low-rank atom that is much shorter than the degraded ones would never be used.
+    atoms[: method.parameters.rank] *= max(1.0, degradation_gain(method.parameters.degradation))
     return method.problem.project(start)
