@@ -1,0 +1,54 @@
+"""A user's own problem, registered in process or installed as an entry point."""
+
+import numpy as np
+import pytest
+
+from d4l_net import load_model
+from d4l_net.errors import D4LError
+from d4l_net.problems import catalog, register_problem
+from tests.support import ENVIRONMENT, cli, planted, simulate
+
+PLUGIN = """
+import numpy as np
+from d4l_net.problems import Penalty, Problem, Quadratic, Regulariser
+
+class Lopsided(Penalty):
+    def value(self, point):
+        return float(np.maximum(0.1 * point, -100 * point).sum())
+
+    def prox(self, point, step):
+        return point - np.clip(point, -100 * step, 0.1 * step)
+
+def lopsided(parameters):
+    return Problem(Quadratic(), Regulariser(Lopsided()))
+"""
+SAMPLES = planted(60)[0]
+
+
+def is_lopsided(codes):
+    return codes.min() == 0 and codes.max() > 0.5
+
+
+@pytest.mark.parametrize("method", ["fast", "linearized", "plain"])
+def test_a_registered_penalty_shapes_the_codes(method, monkeypatch):
+    monkeypatch.setattr(catalog, "_registered", {})
+    exec(PLUGIN, plugin := {})
+    register_problem("lopsided", plugin["lopsided"])
+    done = simulate(np.split(SAMPLES, 2), problem="lopsided", method=method, steps=20)
+    assert is_lopsided(done.sites[0].codes) and is_lopsided(done.record.model.encode(SAMPLES))
+    with pytest.raises(D4LError, match="is built in"):
+        register_problem("nnsc", plugin["lopsided"])
+
+
+def test_daemons_find_a_problem_through_its_entry_point(tmp_path):
+    (tmp_path / "own_problem.py").write_text(PLUGIN)
+    (package := tmp_path / "own_problem-1.dist-info").mkdir()
+    (package / "METADATA").write_text("Metadata-Version: 2.1\nName: own-problem\nVersion: 1\n")
+    (package / "entry_points.txt").write_text("[d4l_net.problems]\nlopsided = own_problem:lopsided\n")
+    np.save(tmp_path / "data.npy", SAMPLES)
+    job = ("--problem", "lopsided", "--agents", 1, "--steps", 10)
+    environment = ENVIRONMENT | {"PYTHONPATH": str(tmp_path)}
+    cli("d4l", "run", "data.npy", "--out", "run", *job, cwd=tmp_path, env=environment)
+    assert is_lopsided(np.load(tmp_path / "run" / "agents" / "0" / "codes.npy"))
+    with pytest.raises(D4LError, match="unknown problem 'lopsided'"):
+        load_model(tmp_path / "run").encode(SAMPLES)
