@@ -8,7 +8,7 @@ from d4l_net.arrays import Array
 from d4l_net.data.patches import patch_windows
 
 _MOST_PATCHES = 60_000
-_PATCHES_PER_PIXEL = 20  # a covariance needs many more patches than a patch has pixels
+_PATCHES_PER_FEATURE = 8  # a covariance needs many more patches than a patch has pixels
 
 
 def estimate_sigma(pixels: Array, peak: float | None = None) -> float:
@@ -18,7 +18,7 @@ def estimate_sigma(pixels: Array, peak: float | None = None) -> float:
     covariance are the noise's variance (Chen, Zhu and Heng, ICCV 2015).
     """
     height, width, channels = pixels.shape
-    size = min(height, width, 8, max(2, math.isqrt(pixels.size // (2 * _PATCHES_PER_PIXEL))))
+    size = min(height, width, 8, max(2, math.isqrt(pixels.size // (5 * _PATCHES_PER_FEATURE))))
     windows = patch_windows(pixels, size, 1)
     grid = (*windows.shape[:2], channels)
     count = math.prod(grid)
@@ -32,15 +32,15 @@ def estimate_sigma(pixels: Array, peak: float | None = None) -> float:
     usable = variances > 0  # borders and burnt-out areas say nothing about the noise
     if not usable.any():
         return 0.0
-    sigma = _noise_floor(patches[usable])
+    sigma, enough = _noise_floor(patches[usable]), _PATCHES_PER_FEATURE * size**2
     for _ in range(3):
         # Texture would raise the estimate, and clipping lower it. Noise alone all but never passes this variance.
         calm = usable & (variances < sigma**2 * (1 + 6 * math.sqrt(2) / size))
         if peak is not None:
             margin = min(2 * sigma, 0.4 * peak)
             unclipped = calm & (means > margin) & (means < peak - margin)
-            calm = unclipped if unclipped.sum() >= _PATCHES_PER_PIXEL * size**2 else calm
-        if calm.sum() < _PATCHES_PER_PIXEL * size**2:
+            calm = unclipped if unclipped.sum() >= enough else calm
+        if calm.sum() < enough:
             break
         sigma = _noise_floor(patches[calm])
     return sigma

@@ -34,7 +34,7 @@ def bicluster(
 ) -> None:
     """Group DATA's rows and columns by a sparse SVD. Agents hold columns, so a column is a sample.
 
-    Here --problem is spca and --atoms is C, unless they are given.
+    Here --problem is spca, --atoms is C, and each column is centred (--no-center keeps it as it is).
     """
     job, _ = request.load(problem="spca")
     refuse_existing(out, FILES)
@@ -46,6 +46,8 @@ def bicluster(
             f"--clusters is {clusters}, and {data} has {counted(height, 'row')}; use 1 to {height}"
         )
     defaults: dict[str, Any] = {"atoms": clusters} if job.start is None else {}
+    # A column's mean tells no rows apart, yet would take up the atoms. Non-negative factors need it, though.
+    defaults["center"] = job.problem != "nnsc"
     job, topology = request.load(problem="spca", agents=min(Job.agents, width), **defaults)
     if job.agents > width:
         raise D4LError(
