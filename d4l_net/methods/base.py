@@ -13,6 +13,8 @@ from d4l_net.methods.coding import solve_codes
 from d4l_net.problems.catalog import Parameters, build_problem
 from d4l_net.problems.losses import Batch
 
+_SINGLE_TOLERANCE = 4e-4  # on the final codes; it leaves the objective within float32's own rounding
+
 
 class Network(Protocol):
     """An agent's view of the others, as far as a local step needs it."""
@@ -88,4 +90,5 @@ class Method(ABC):
 
     def solve(self, dictionary: Array) -> None:
         """Solve the codes for a dictionary that this agent's own steps did not lead to."""
-        solve_codes(self.problem, dictionary.astype(self.dtype), self.batch, self.codes)
+        tolerance = _SINGLE_TOLERANCE if self.dtype == np.float32 else None
+        solve_codes(self.problem, dictionary.astype(self.dtype), self.batch, self.codes, tolerance)

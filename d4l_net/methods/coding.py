@@ -12,7 +12,7 @@ from d4l_net.problems.losses import Batch
 from d4l_net.problems.problem import Problem, Regulariser, cache_blocks
 
 _RELAXATION = 1.7  # in (0, 2); 1.5 to 1.8 is the usual best range for ADMM
-_CHECK_EVERY = 3
+_CHECK_EVERY = 2
 _MOST_ITERATIONS = 5000
 
 

@@ -66,6 +66,13 @@ class Loss(ABC):
     def lipschitz_bound(self, squared_radius: float, batch: Batch) -> float:
         """A bound on `code_lipschitz` over all dictionaries up to that squared Frobenius norm."""
 
+    def value_and_gradients(
+        self, dictionary: Array, codes: Array, batch: Batch
+    ) -> tuple[float, Array, Array]:
+        """With the gradient in the codes, and then the one in the dictionary."""
+        point = dictionary, codes, batch
+        return self.value(*point), self.code_gradient(*point), self.dictionary_gradient(*point)
+
     def code_lipschitz(self, dictionary: Array, batch: Batch) -> float:
         return float(np.linalg.eigvalsh(self.code_curvature(dictionary, batch))[-1])
 
@@ -112,6 +119,14 @@ class ResidualLoss(Loss):
 
     def dictionary_gradient(self, dictionary: Array, codes: Array, batch: Batch) -> Array:
         return np.asarray(codes.T @ self.slope(codes @ dictionary - batch.samples))
+
+    def value_and_gradients(
+        self, dictionary: Array, codes: Array, batch: Batch
+    ) -> tuple[float, Array, Array]:
+        residual = codes @ dictionary
+        residual -= batch.samples
+        slope = self.slope(residual)
+        return float(self.cost(residual).sum()), slope @ dictionary.T, codes.T @ slope
 
     def code_curvature(self, dictionary: Array, batch: Batch) -> Array:
         return np.asarray(self.smoothness * (dictionary @ dictionary.T))

@@ -122,14 +122,22 @@ class Problem:
         """The paper's Δ_D with τ̂ = 1, given the gradient of the whole loss F."""
         return float(np.abs(self.dictionary_prox(dictionary - gradient, 1.0) - dictionary).max())
 
-    def code_stationarity(self, dictionary: Array, codes: Array, batch: Batch) -> float:
-        """The paper's Δ_X with τ̂ = 1, over one agent's samples."""
-        worst = 0.0
+    def assess(self, dictionary: Array, codes: Array, batch: Batch) -> tuple[float, float, Array]:
+        """In one pass over an agent's samples: f_i + g_i, the paper's Δ_X with τ̂ = 1, and the gradient of f_i."""
+        objective, worst, total = 0.0, 0.0, np.zeros(dictionary.shape)
         for rows in cache_blocks(len(batch), dictionary.shape):
-            gradient = self.loss.code_gradient(dictionary, codes[rows], batch[rows])
-            moved = self.codes.prox(codes[rows] - gradient, 1.0) - codes[rows]
+            value, on_codes, on_dictionary = self.loss.value_and_gradients(
+                dictionary, codes[rows], batch[rows]
+            )
+            objective += value + self.codes.penalty.value(codes[rows])
+            moved = self.codes.prox(codes[rows] - on_codes, 1.0)
+            moved -= codes[rows]
             worst = max(worst, float(moved.max()), -float(moved.min()))
-        return worst
+            total += on_dictionary
+        return objective, worst, total
+
+    def code_stationarity(self, dictionary: Array, codes: Array, batch: Batch) -> float:
+        return self.assess(dictionary, codes, batch)[1]
 
 
 def cache_blocks(samples: int, shape: tuple[int, ...]) -> list[slice]:

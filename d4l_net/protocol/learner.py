@@ -124,12 +124,8 @@ class Learner:
     def evaluate(self, order: Evaluate) -> Evaluation:
         problem, codes, batch = self.method.problem, self.method.codes, self.method.batch
         dictionary = order.dictionary.astype(codes.dtype)
-        objective, stationarity = 0.0, 0.0
-        gradient, usage = np.zeros(dictionary.shape), np.zeros(len(dictionary), np.int64)
+        objective, stationarity, gradient = problem.assess(dictionary, codes, batch)
+        used = np.zeros(len(dictionary), np.int64)
         for rows in cache_blocks(len(batch), dictionary.shape):
-            arguments = dictionary, codes[rows], batch[rows]
-            objective += problem.local_objective(*arguments)
-            stationarity = max(stationarity, problem.code_stationarity(*arguments))
-            gradient += problem.loss.dictionary_gradient(*arguments)
-            usage += (codes[rows] != 0).sum(axis=0, dtype=np.int32)
-        return Evaluation(order.epoch, order.serial, objective, stationarity, gradient, usage)
+            used += (codes[rows] != 0).sum(axis=0, dtype=np.int32)
+        return Evaluation(order.epoch, order.serial, objective, stationarity, gradient, used)

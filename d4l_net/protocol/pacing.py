@@ -11,6 +11,7 @@ from d4l_net.topology.spreading import PROBE_THRESHOLD
 _TIGHTEST_THRESHOLD = 0.01
 _FIRST_SAMPLES = 4096
 _FIRST_SAMPLES_PER_ATOM = 64
+_GROWTH = 4
 _LONGEST_STAGE = 40
 _SHORTEST_TRIAL, _LONGEST_TRIAL = 9, 30  # steps; a restarted atom pays its full penalty after five
 _STEPS_AFTER_UNDO = 4  # shares in flight still hold the trial's atoms, and must be outweighed
@@ -24,7 +25,7 @@ class PacerState:
 
 
 class Pacer:
-    """For `fast`, a job is a series of stages, each on twice the samples of the one before.
+    """For `fast`, a job is a series of stages, each on four times the samples of the one before.
 
     When the first stage has settled, trials follow until one fails: each restarts an atom, and is undone
     unless the objective ends lower.
@@ -91,19 +92,26 @@ class Pacer:
             self.move, self.streak, self._owed, self._objectives = Move.UNDO, 0, 1 + _STEPS_AFTER_UNDO, []
 
     def _end_stage(self, step: int) -> None:
-        steps = self._job.steps
-        if self._may_try and (steps is None or 0.75 * steps - step > _LONGEST_TRIAL + 1):
+        if self._may_try and self._spare_steps(step) > _LONGEST_TRIAL + 2 * _STEPS_AFTER_UNDO:
             self.move, self._before_trial = Move.TRY, self._objectives[-1]
         elif self.fraction < 1:
-            self.fraction = 1.0 if self.fraction > 0.35 or self._last_quarter(step) else 2 * self.fraction
+            self.fraction = 1.0 if self._stages_left == 1 else _GROWTH * self.fraction
             self._may_try, self._nearly_there = False, True
         else:
             self._converged = True
             return
         self._objectives = []
 
-    def _last_quarter(self, step: int) -> bool:
-        return self._job.steps is not None and step >= 0.75 * self._job.steps - 1
+    @property
+    def _stages_left(self) -> int:
+        """After this one. The last may be up to twice as large a leap as the others."""
+        return 0 if self.fraction == 1 else max(1, math.ceil(math.log(0.5 / self.fraction, _GROWTH)))
+
+    def _spare_steps(self, step: int) -> float:
+        """Of a fixed number of steps, those that later stages do not need: two on all samples, five on fewer."""
+        if self._job.steps is None:
+            return math.inf
+        return self._job.steps - step - max(0, 5 * self._stages_left - 3)
 
     @property
     def _sampling_error(self) -> float:
@@ -111,15 +119,12 @@ class Pacer:
         return self._parameters.atoms / (self.fraction * self._parameters.samples)
 
     def _has_settled(self, step: int) -> bool:
-        length = len(self._objectives)
+        length, tol = len(self._objectives), self._job.tol
         if self.fraction < 1:
-            return (
-                self._last_quarter(step)
-                or length >= _LONGEST_STAGE
-                or self._range(3) < 0.1 * self._sampling_error
-            )
-        shortest = (4 if self._nearly_there else 12) if self._fast else 50
-        return self._range(max(shortest, length // 3)) < self._job.tol
+            overdue = self._spare_steps(step) <= 0 or length >= _LONGEST_STAGE
+            return overdue or self._range(3) < max(tol, 0.1 * self._sampling_error)
+        shortest = (2 if self._nearly_there else 12) if self._fast else 50
+        return self._range(max(shortest, length // 3)) < tol
 
     @property
     def _size(self) -> float:

@@ -142,7 +142,9 @@ def _launch(
         ) as agents,
     ):
         for agent, shard in enumerate(shards):
-            agents.start(agent, shard)
+            agents.start(agent)
+        for agent, shard in enumerate(shards):  # while they start: none reads before the coordinator answers
+            write_shard(agents.shard_path(agent), shard, slice(None))
 
         def supervise(status: dict[str, Any]) -> None:
             agents.check()
@@ -163,11 +165,13 @@ class _Agents:
         self._processes: dict[int, subprocess.Popen[bytes]] = {}
         self._copies: list[Path] = []
 
-    def start(self, agent: int, shard: Table) -> None:
-        state = _agent_directory(self._directory, agent)
-        data = state / "shard.npy"
+    def shard_path(self, agent: int) -> Path:
+        return _agent_directory(self._directory, agent) / "shard.npy"
+
+    def start(self, agent: int) -> None:
+        data = self.shard_path(agent)
+        state = data.parent
         self._copies += [data, sidecar_of(data)]
-        write_shard(data, shard, slice(None))
         options = {
             "coordinator": self._coordinator,
             "token-file": self._directory.path / "agent.token",
