@@ -53,6 +53,7 @@ class Pace:
     streak: int = 0  # steps since the objective last rose
     fraction: float = 1.0  # the share of each shard that takes part
     move: int = Move.NONE
+    trial: int = 0
 
 
 @dataclass(frozen=True)

@@ -113,7 +113,8 @@ class Fast(Method):
             return proposal
         if len(chosen):
             proposal = proposal.copy()
-            proposal[chosen] = random_dictionary(self, pace.step)[chosen]
+            keys = (0, pace.trial) if pace.move == Move.TRY else (pace.step,)
+            proposal[chosen] = random_dictionary(self, *keys)[: len(chosen)]
             self._born[chosen], self._minimiser = pace.step, None
         return self.problem.project(proposal)
 

@@ -82,7 +82,7 @@ class Learner:
         if not self.mixer.starved or self.job.method == "fast":
             with np.errstate(all="ignore"):
                 self.progress = self.method.step(
-                    self.mixer, Pace(tick.step, tick.streak, tick.fraction, tick.move)
+                    self.mixer, Pace(tick.step, tick.streak, tick.fraction, tick.move, tick.trial)
                 )
             if not (all_finite(self.mixer.mass) and math.isfinite(self.progress.objective)):
                 raise D4LError(f"step {tick.step} overflowed; add --normalize or --dtype float64")

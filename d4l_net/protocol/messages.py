@@ -191,6 +191,7 @@ class Tick(Order):
     streak: int = 0
     fraction: float = 1.0
     move: int = 0  # a `Move`
+    trial: int = 0  # seeds a trial, so that a disturbed job tries what an undisturbed one would
     closing: bool = False  # only φ and the dictionary travel
 
 

@@ -14,6 +14,7 @@ _FIRST_SAMPLES_PER_ATOM = 64
 _GROWTH = 4
 _LONGEST_STAGE = 40
 _SHORTEST_TRIAL, _LONGEST_TRIAL = 9, 30  # steps; a restarted atom pays its full penalty after five
+_FAILED_TRIALS = 3
 _STEPS_AFTER_UNDO = 4  # shares in flight still hold the trial's atoms, and must be outweighed
 _MOST_FAST_STEPS, _MOST_PAPER_STEPS = 2000, 10_000
 
@@ -22,12 +23,13 @@ _MOST_FAST_STEPS, _MOST_PAPER_STEPS = 2000, 10_000
 class PacerState:
     fraction: float
     threshold: float = PROBE_THRESHOLD
+    trials: int = 0
 
 
 class Pacer:
     """For `fast`, a job is a series of stages, each on four times the samples of the one before.
 
-    When the first stage has settled, trials follow until one fails: each restarts an atom, and is undone
+    When the first stage has settled, trials follow until three have failed: each restarts an atom, and is undone
     unless the objective ends lower.
     """
 
@@ -37,12 +39,12 @@ class Pacer:
         first = max(_FIRST_SAMPLES, _FIRST_SAMPLES_PER_ATOM * parameters.atoms) / parameters.samples
         self._first = first if self._fast and job.start is None and first < 0.25 else 1.0
         state = saved or PacerState(self._first)
-        self.fraction, self._threshold = state.fraction, state.threshold
+        self.fraction, self._threshold, self.trials = state.fraction, state.threshold, state.trials
         self.new_epoch(0)
 
     @property
     def state(self) -> PacerState:
-        return PacerState(self.fraction, self._threshold)
+        return PacerState(self.fraction, self._threshold, self.trials)
 
     def new_epoch(self, step: int) -> None:
         self.streak, self.move = 0, Move.NONE
@@ -52,7 +54,8 @@ class Pacer:
         self._before_trial: float | None = None  # the objective
         self._nearly_there = self._converged = False
         atoms = self._parameters.atoms - self._parameters.rank
-        self._may_try = self._fast and atoms > 1 and self.fraction == self._first
+        tries = self._fast and atoms > 1 and self.fraction == self._first
+        self._failures_left = _FAILED_TRIALS if tries else 0
 
     def has_spread(self, probe_error: float) -> bool:
         # After a new epoch or an undo the trackers must spread whole values, not one step's small changes.
@@ -82,21 +85,23 @@ class Pacer:
         margin = self._size * (self._job.tol if self.fraction == 1 else 0.15 * self._sampling_error)
         shortfall = history[-1] - (before - margin)
         if shortfall < 0:
-            self._before_trial = None
+            self._before_trial, self.trials = None, self.trials + 1
         elif len(history) >= _LONGEST_TRIAL or 5 * (history[-4] - history[-1]) < shortfall:
-            self._end_trials(undo=history[-1] > before + margin)
+            self._fail_trial(undo=history[-1] > before + margin)
 
-    def _end_trials(self, undo: bool) -> None:
-        self._before_trial, self._may_try, self._nearly_there = None, False, True
+    def _fail_trial(self, undo: bool) -> None:
+        self._before_trial, self._nearly_there, self.trials = None, True, self.trials + 1
+        # On a subset the margin is wide, and a second try rarely clears it.
+        self._failures_left = self._failures_left - 1 if self.fraction == 1 else 0
         if undo:
             self.move, self.streak, self._owed, self._objectives = Move.UNDO, 0, 1 + _STEPS_AFTER_UNDO, []
 
     def _end_stage(self, step: int) -> None:
-        if self._may_try and self._spare_steps(step) > _LONGEST_TRIAL + 2 * _STEPS_AFTER_UNDO:
+        if self._failures_left and self._spare_steps(step) > _LONGEST_TRIAL + 2 * _STEPS_AFTER_UNDO:
             self.move, self._before_trial = Move.TRY, self._objectives[-1]
         elif self.fraction < 1:
             self.fraction = 1.0 if self._stages_left == 1 else _GROWTH * self.fraction
-            self._may_try, self._nearly_there = False, True
+            self._failures_left, self._nearly_there = 0, True
         else:
             self._converged = True
             return
@@ -140,7 +145,7 @@ class Pacer:
     def wind_down(self) -> bool:
         """Whether the job may stop now. A trial that is under way takes a few more steps, to undo it."""
         if self._before_trial is not None:
-            self._end_trials(undo=self.move != Move.TRY)
+            self._fail_trial(undo=self.move != Move.TRY)
             self.move = Move.UNDO if self._owed else Move.NONE
         return not self._owed
 

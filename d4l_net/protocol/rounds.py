@@ -349,6 +349,7 @@ class Rounds:
                 pacer.fraction,
             ),
             move=int(pacer.move),
+            trial=pacer.trials,
             closing=self.phase != Phase.LEARNING,
         )
         return self._order(lambda *_: tick, now)

@@ -128,7 +128,7 @@ def test_faces_on_n4(real_data, steps, target, rounds):
     assert record.summary["rounds"] <= rounds
     faces /= np.linalg.norm(faces, axis=1, keepdims=True)
     atoms = record.model.components.astype(float)
-    codes = pooled.best_codes(faces, atoms, 1 / 19, 1 / 19, nonnegative=True)
+    codes = pooled.best_nonnegative_codes(faces, atoms, 1 / 19, 1 / 19)
     assert record.summary["objective"] == pytest.approx(
         pooled.objective(faces, atoms, codes, 1 / 19, 1 / 19), rel=1e-5
     )
