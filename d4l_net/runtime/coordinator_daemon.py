@@ -1,7 +1,9 @@
 """The coordinator process: one ROUTER socket and the run directory around the state machine."""
 
+import json
 import logging
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any
@@ -10,10 +12,10 @@ import zmq
 
 from d4l_net.errors import D4LError
 from d4l_net.job import MAX_MESSAGE_BYTES, Job
-from d4l_net.protocol.actions import Action, Exit, Send
+from d4l_net.protocol.actions import Action, Exit, Note, Send
 from d4l_net.protocol.codec import BadMessage, VersionMismatch, decode, encode
 from d4l_net.protocol.coordinator import Coordinator
-from d4l_net.protocol.messages import PROTOCOL_VERSION, Refusal
+from d4l_net.protocol.messages import PROTOCOL_VERSION, Outcome, Refusal
 from d4l_net.protocol.rounds import Timing
 from d4l_net.runtime import sockets
 from d4l_net.runtime.addresses import Endpoint
@@ -45,6 +47,7 @@ class CoordinatorDaemon:
         self.endpoint = router.getsockopt_string(zmq.LAST_ENDPOINT)
         self._running, self._done = True, False
         self._warned: set[str] = set()
+        self._operators: deque[bytes] = deque(maxlen=64)  # told of the end, which a watcher could miss
 
     def interrupt(self) -> None:
         """Checkpoint and leave. Safe to call from a signal handler."""
@@ -55,6 +58,9 @@ class CoordinatorDaemon:
         """True if the job is done; False if interrupted. `observer` gets the status ten times a second."""
         coordinator = self._coordinator
         observe_at, store_at, stored_round = 0.0, time.monotonic() + _STORE_EVERY, coordinator.rounds.round
+        if coordinator.rounds.epoch:
+            text = f"the coordinator resumed from its checkpoint at round {stored_round}"
+            self._perform([Note("resumed", text, warning=True)])
         try:
             while self._running:
                 self.loop.run_once(min(coordinator.wake_at, observe_at if observer else store_at))
@@ -71,6 +77,9 @@ class CoordinatorDaemon:
         finally:
             if not self._done:
                 self._directory.store(coordinator)
+        if self._done:
+            last = Outcome(json.dumps(coordinator.status(time.monotonic())))
+            self._perform([Send(last, session) for session in self._operators])
         return self._done
 
     def _receive(self) -> None:
@@ -92,6 +101,8 @@ class CoordinatorDaemon:
             except BadMessage:
                 coordinator.rejected += 1
             else:
+                if role == "admin" and session not in self._operators:
+                    self._operators.append(session)
                 handle = coordinator.on_agent if role == "agent" else coordinator.on_admin
                 self._perform(handle(session, message, time.monotonic()))
 
