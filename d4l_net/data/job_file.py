@@ -18,7 +18,6 @@ from d4l_net.topology.spec import BUILTIN, Topology
 JOB_VERSION = 1
 _KEYS = [option.name for option in fields(Job) if option.name != "start"]
 _NOT_FILES = {"topology": BUILTIN, "init": ("random", "samples"), "degradation": ()}
-_INHERITED = ("l1", "l2", "atom_l1", "atom_l2", "atom_norm", "bound", "huber", "degradation")
 
 
 def load_job(
@@ -93,10 +92,4 @@ def _is_model(source: Path) -> bool:
 
 def _settings_of(model: Model) -> dict[str, Any]:
     """So that a job carries on with the problem that the model was solving."""
-    parameters = model.parameters
-    names = ["problem", *_INHERITED]
-    names += ["rank", "zeta"] if parameters.rank else ["classifier_norm"] if parameters.classes else []
-    return {name: getattr(parameters, name) for name in names} | {
-        "center": model.center,
-        "normalize": model.normalize,
-    }
+    return Job.options_of(model.parameters) | {"center": model.center, "normalize": model.normalize}

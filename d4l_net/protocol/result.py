@@ -1,7 +1,7 @@
 """The exact figures at the mean dictionary, and what the user should know about them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,7 +56,10 @@ def _duplicates(atoms: Array) -> tuple[int, ...]:
 def warnings_about(result: Result, job: Job, parameters: Parameters) -> list[str]:
     found = []
     if not result.nonzeros:
-        usual = Job().parameters(parameters.features, 1, 1.0).l1 * parameters.scale * parameters.atom_norm
+        default = replace(job, l1=None).parameters(
+            parameters.features, 1, parameters.scale**2, parameters.classes
+        )
+        usual = default.l1 * parameters.atom_norm
         found.append(
             f"every code is zero, so nothing was learned: --l1 {parameters.l1:g} is too large for this data, "
             f"or the data is all zero; try --l1 between {usual / 10:.3g} and {2 * usual:.3g}"
