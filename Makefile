@@ -5,8 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint
 
 demo: $(VENV)/base
-	rm -rf demo-out
-	$(BIN)/d4l demo --out demo-out
+	$(BIN)/d4l demo
 
 test: $(VENV)/dev
 	$(BIN)/pytest -n 3 --dist worksteal

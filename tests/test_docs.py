@@ -5,9 +5,10 @@ import subprocess
 import sys
 import textwrap
 
+import numpy as np
 import pytest
 
-from tests.support import ENVIRONMENT, PATIENCE, ROOT
+from tests.support import ENVIRONMENT, PATIENCE, ROOT, planted
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCED = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
@@ -23,8 +24,10 @@ def blocks(page, language):
     ]
 
 
-def pages_with(language):
-    return [pytest.param(page, id=page.name) for page in PAGES if blocks(page, language)]
+def pages_with(language, but=()):
+    return [
+        pytest.param(page, id=page.name) for page in PAGES if blocks(page, language) and page.name not in but
+    ]
 
 
 def run_python(page, folder):
@@ -41,6 +44,23 @@ def run_python(page, folder):
 def test_python_examples_run(page, tmp_path):
     done = run_python(page, tmp_path)
     assert done.returncode == 0, done.stderr
+
+
+# These need an engine, a cluster or several hosts; tests/deploy runs what can be run of them.
+@pytest.mark.parametrize("page", pages_with("sh", but=("compose.md", "edge.md", "kubernetes.md")))
+def test_shell_examples_run(page, tmp_path):
+    for name in ("samples.csv", "expression.csv"):  # where a page says "your table"
+        np.savetxt(tmp_path / name, planted(60)[0], delimiter=",")
+    script = "".join(code for _, code in blocks(page, "sh"))
+    settings = {"cwd": tmp_path, "env": ENVIRONMENT, "timeout": 2 * PATIENCE, "capture_output": True}
+    done = subprocess.run(["sh", "-e"], input=script, encoding="utf-8", **settings)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
 def test_a_broken_example_is_found_at_its_line(tmp_path):

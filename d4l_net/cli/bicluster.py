@@ -10,7 +10,7 @@ from d4l_net.apps.bicluster import cluster_rows, group_columns, jaccard
 from d4l_net.apps.bicluster_files import FILES, Grouping, write_groups
 from d4l_net.apps.outputs import refuse_existing
 from d4l_net.arrays import Array
-from d4l_net.cli.job_options import JobRequest, job_options
+from d4l_net.cli.job_options import CLASSIFIER_OPTIONS, JobRequest, job_options
 from d4l_net.cli.local import print_summary, watching
 from d4l_net.cli.options import PATH
 from d4l_net.cli.reading import read_options
@@ -27,7 +27,7 @@ from d4l_net.runtime.launcher import run_job, split_table
 @click.option("--clusters", type=click.IntRange(1), required=True, metavar="C", help="How many row groups.")
 @click.option("--out", type=PATH, required=True, metavar="DIR", help="The run directory, with the groups.")
 @click.option("--simulate", is_flag=True, help="Drive the same state machines in this one process.")
-@job_options(without=("classifier_norm",))
+@job_options(without=CLASSIFIER_OPTIONS)
 @read_options
 def bicluster(
     data: Path, clusters: int, out: Path, simulate: bool, request: JobRequest, reading: ReadOptions

@@ -10,7 +10,7 @@ import click
 import numpy as np
 
 from d4l_net.apps.denoise_job import examine
-from d4l_net.cli.job_options import JobRequest, job_options
+from d4l_net.cli.job_options import CLASSIFIER_OPTIONS, JobRequest, job_options
 from d4l_net.cli.local import watching
 from d4l_net.cli.options import PATH
 from d4l_net.data.images import check_writable, read_image, write_image
@@ -30,7 +30,7 @@ from d4l_net.runtime.launcher import run_job
     "--run-dir", type=PATH, metavar="DIR", help="Keep the models and metrics in this run directory."
 )
 @click.option("--simulate", is_flag=True, help="Drive the same state machines in this one process.")
-@job_options(without=("transpose", "classifier_norm"))
+@job_options(without=("transpose", *CLASSIFIER_OPTIONS))
 def denoise(
     image: Path,
     out: Path,

@@ -12,6 +12,7 @@ from d4l_net.job import Job, flag
 from d4l_net.topology.spec import Topology
 
 _OPTIONS = [option for option in fields(Job) if option.metadata]
+CLASSIFIER_OPTIONS = ("classifier_norm", "classifier_offset", "label_weight")
 
 
 @dataclass(frozen=True)

@@ -141,7 +141,7 @@ def _launch(
             _Agents(directory, daemon.endpoint, max(1, cores // len(shards)), insecure)
         ) as agents,
     ):
-        for agent, shard in enumerate(shards):
+        for agent in range(len(shards)):
             agents.start(agent)
         for agent, shard in enumerate(shards):  # while they start: none reads before the coordinator answers
             write_shard(agents.shard_path(agent), shard, slice(None))
