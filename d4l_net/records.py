@@ -6,7 +6,7 @@ Arrays stay arrays: the codec and the archive each store them in their own way.
 
 import math
 from collections.abc import Callable
-from dataclasses import MISSING, fields, is_dataclass
+from dataclasses import is_dataclass
 from functools import cache
 from types import NoneType, UnionType
 from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
@@ -61,19 +61,28 @@ def _checker(hint: Any) -> _Check:
 
 
 def _dataclass_checker(kind: Any) -> _Check:
-    checks = {name: _checker(hint) for name, hint in get_type_hints(kind).items()}
-    required = {f.name for f in fields(kind) if f.default is MISSING and f.default_factory is MISSING}
+    hints = get_type_hints(kind)
+    checks = {name: _checker(hint) for name, hint in hints.items()}
 
     def check(record: Any) -> Any:
-        if type(record) is not dict or not required <= record.keys() <= checks.keys():
-            raise RecordError(f"not the fields of a {kind.__name__}")
-        values, name = {}, ""
+        if type(record) is not dict:
+            raise RecordError(f"expected the fields of a {kind.__name__}")
+        values, name = record.copy(), ""
         try:
             for name, value in record.items():
-                values[name] = checks[name](value)
+                # Every message of every round passes here, so an ordinary number is spared the call.
+                found = type(value)
+                if (
+                    found is not hints[name]
+                    or found not in (int, float)
+                    or not 0 <= value <= _LARGEST_INTEGER
+                ):
+                    values[name] = checks[name](value)
+            return kind(**values)
         except RecordError as error:
             raise RecordError(f"{name}: {error}") from None
-        return kind(**values)
+        except (KeyError, TypeError):
+            raise RecordError(f"not the fields of a {kind.__name__}") from None
 
     return check
 

@@ -1,11 +1,15 @@
 """The three programs. A command's module is imported only when it is used, which keeps an agent light."""
 
+import os
 from importlib import import_module
 from typing import Any
 
 import click
 
 from d4l_net.errors import D4LError, printable
+
+# Idle BLAS threads otherwise spin for a tenth of a second, on cores that other agents need.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
 
 
 class Program(click.Group):

@@ -8,7 +8,7 @@ import msgpack
 import numpy as np
 
 from d4l_net.protocol.messages import MESSAGES, PROTOCOL_VERSION, Message
-from d4l_net.records import RecordError, from_record, to_record
+from d4l_net.records import RecordError, from_record
 
 _KINDS = {kind.__name__: kind for kind in MESSAGES}
 _DTYPES = (np.dtype("<f8"), np.dtype("<f4"), np.dtype("<i8"))  # by extension code
@@ -27,8 +27,10 @@ class VersionMismatch(BadMessage):
         self.version = version
 
 
-def encode(message: Message) -> bytes:
-    return bytes(msgpack.packb([PROTOCOL_VERSION, type(message).__name__, to_record(message)], default=_pack))
+def encode(message: Message, prefix: bytes = b"") -> bytes:
+    packer = msgpack.Packer(default=_pack, autoreset=False, buf_size=512)
+    packer.pack([PROTOCOL_VERSION, type(message).__name__, vars(message)])
+    return prefix + packer.getbuffer()  # type: ignore[no-any-return]
 
 
 def decode(frame: bytes | memoryview) -> Message:
@@ -51,11 +53,13 @@ def decode(frame: bytes | memoryview) -> Message:
         raise BadMessage(f"{name}: {error}") from None
 
 
-def _pack(array: Any) -> Any:
-    code = _CODES.get(array.dtype, 2 if array.dtype.kind in "iu" else 0)
-    header = _HEADER.pack(array.ndim, array.shape[0], array.shape[-1])
-    data = np.ascontiguousarray(array, _DTYPES[code]).reshape(-1).view(np.uint8).data
-    return msgpack.ExtType(code, b"".join((header, data)))
+def _pack(value: Any) -> Any:
+    """Whatever msgpack has no type for: an array, a NumPy number, or a dataclass inside a message."""
+    if not isinstance(value, np.ndarray):
+        return value.item() if isinstance(value, np.generic) else vars(value)
+    code = _CODES.get(value.dtype, 2 if value.dtype.kind in "iu" else 0)
+    header = _HEADER.pack(value.ndim, value.shape[0], value.shape[-1])
+    return msgpack.ExtType(code, b"".join((header, np.ascontiguousarray(value, _DTYPES[code]).data)))
 
 
 def _unpack(code: int, payload: bytes) -> Any:

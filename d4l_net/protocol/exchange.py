@@ -40,6 +40,7 @@ class Exchange:
         self._epoch, self._round = 0, -1
         self._listening = False
         self._shares: dict[int, float] = {}  # this round's receivers
+        self.receivers: dict[int, float] = {}  # those of them whose links are alive
         self._outbox: dict[int, Share] | None = None  # None until this round's shares have left
         self._marker_at, self._marker_gap = math.inf, 0.0
         self._opened_at = 0.0
@@ -60,6 +61,10 @@ class Exchange:
         self._sends: dict[int, dict[int, float]] = defaultdict(dict)
         for (phase, receiver), share in zip(links.sends.tolist(), links.shares.tolist(), strict=True):
             self._sends[phase][receiver] = share
+        self._live = {
+            phase: {to: share for to, share in shares.items() if share}
+            for phase, shares in self._sends.items()
+        }
         self._hears: dict[int, list[int]] = defaultdict(list)
         for phase, sender in links.hears.tolist():
             self._hears[phase].append(sender)
@@ -77,7 +82,7 @@ class Exchange:
     def open_round(self, number: int, now: float) -> list[Action]:
         self._round, self._opened_at, self._outbox = number, now, None
         phase = number % self._period
-        self._shares = self._sends.get(phase, {})
+        self._shares, self.receivers = self._sends.get(phase, {}), self._live.get(phase, {})
         self.awaited = {
             agent
             for agent in self._hears.get(phase, ())
@@ -85,7 +90,7 @@ class Exchange:
         }
         self._schedule_marker(now, self._liveness / 10)
         actions: list[Action] = []
-        for agent in sorted(self.awaited):
+        for agent in tuple(self.awaited):
             self._senders[agent].losses += 1
             if self._senders[agent].losses > _MOST_LOSSES:
                 actions.append(self._give_up(agent, now))
@@ -98,11 +103,6 @@ class Exchange:
     def _schedule_marker(self, now: float, gap: float) -> None:
         self._marker_gap = min(gap, self._liveness / 10)
         self._marker_at = now + self._marker_gap if self._shares else math.inf
-
-    @property
-    def receivers(self) -> dict[int, float]:
-        """This round's live edges."""
-        return {receiver: share for receiver, share in self._shares.items() if share}
 
     def send(self, mixer: PushSum, width: int, now: float) -> list[Action]:
         totals = mixer.send(self.receivers, width)

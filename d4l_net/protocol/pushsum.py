@@ -80,7 +80,8 @@ class PushSum:
     def absorb(self, sender: int, totals: Array) -> None:
         """Take what is new in an edge's totals. Once rounds carry only the head, they do until the epoch ends."""
         before = self.received.get(sender)
-        self.mass[: len(totals)] += totals if before is None else totals - before[: len(totals)]
+        mass = self.mass[: len(totals)]
+        mass += totals if before is None else totals - before[: len(totals)]
         self.received[sender] = totals
 
 

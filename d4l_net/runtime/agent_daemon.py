@@ -133,7 +133,8 @@ class AgentDaemon:
                 self._loop.run_once(deadline)
 
     def _turn(self) -> None:
-        self._loop.run_once(min(self._agent.wake_at, self._tend_at))
+        wake_at = self._agent.wake_at  # an earlier one that an event sets is seen by the next turn
+        self._loop.run_once(min(wake_at, self._tend_at))
         now = time.monotonic()
         if not self._outcomes.empty():
             outcome = self._outcomes.get()
@@ -142,7 +143,7 @@ class AgentDaemon:
             if not self._joined:
                 self._on_loaded()
             self._perform(self._agent.on_work_done(outcome, now))
-        if now >= self._agent.wake_at:
+        if now >= wake_at:
             self._perform(self._agent.on_time(now))
         if now >= self._tend_at:
             self._tend(now)

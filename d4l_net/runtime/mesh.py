@@ -81,7 +81,7 @@ class Mesh:
     def publish(self, receiver: int, message: Message) -> None:
         # Nothing goes out before the subscription has been read, or a marker could arrive without its share.
         if receiver in self._subscribed and not (self._drop and self._chance.random() < self._drop):
-            sockets.send(self._publisher, topic(receiver) + encode(message))
+            sockets.send(self._publisher, encode(message, topic(receiver)))
 
     def listen(self, senders: tuple[Peer, ...], entries: int) -> None:
         wanted, resized = {peer.agent: peer for peer in senders}, 8 * entries > self._largest
@@ -124,9 +124,10 @@ class Mesh:
         self._loop.watch(subscriber, partial(self._receive, peer.agent, subscriber))
 
     def _receive(self, agent: int, subscriber: sockets.Socket) -> None:
-        for frames in sockets.arrivals(subscriber):
-            try:
-                message = decode(memoryview(frames[0])[TOPIC_BYTES:]) if len(frames) == 1 else None
-            except BadMessage:
-                message = None
-            self._deliver(agent, message)
+        if (frame := sockets.next_frame(subscriber)) is None:
+            return
+        try:
+            message = decode(memoryview(frame)[TOPIC_BYTES:])
+        except BadMessage:
+            message = None
+        self._deliver(agent, message)

@@ -79,22 +79,29 @@ def bind(server: Socket, endpoint: Endpoint) -> int:
 
 def send(sender: Socket, frame: bytes) -> None:
     """A full queue loses the message, which the protocol repairs; blocking would stall everything else."""
-    with contextlib.suppress(zmq.Again):
+    try:  # noqa: SIM105  (a context manager costs more than the send)
         sender.send(frame, _NOW)
+    except zmq.Again:
+        pass
+
+
+def next_frame(receiver: Socket) -> bytes | None:
+    """One frame, for sockets whose messages have only one. The poller reports any more again."""
+    try:
+        return receiver.recv(_NOW)
+    except zmq.Again:
+        return None
 
 
 def arrivals(receiver: Socket) -> Iterator[list[bytes]]:
-    """The messages waiting on a socket that the poller found readable."""
+    """The messages waiting on a socket, each with all its frames."""
     for _ in range(_FAIR_SHARE):
-        try:
-            frames = [receiver.recv(_NOW)]
-        except zmq.Again:
+        if (first := next_frame(receiver)) is None:
             return
+        frames = [first]
         while receiver.getsockopt(zmq.RCVMORE):
             frames.append(receiver.recv())
         yield frames
-        if receiver.closed or not receiver.getsockopt(zmq.EVENTS) & 1:  # type: ignore[operator]
-            return
 
 
 class Loop:

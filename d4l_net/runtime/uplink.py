@@ -81,21 +81,22 @@ class Uplink:
             socket.close(linger=int(1000 * linger))
 
     def send(self, message: Message) -> None:
-        sockets.send(self._socket, self._token.secret + encode(message))
+        sockets.send(self._socket, encode(message, self._token.secret))
 
     def _receive(self) -> None:
-        for frames in sockets.arrivals(self._socket):
-            self.heard_at = time.monotonic()
-            try:
-                message = decode(frames[0])
-            except VersionMismatch as error:
-                raise D4LError(
-                    f"the coordinator speaks protocol version {error.version}, and this program speaks "
-                    f"{PROTOCOL_VERSION}; install the same d4l-net release on both"
-                ) from None
-            except BadMessage:
-                message = None
-            self._deliver(message)
+        if (frame := sockets.next_frame(self._socket)) is None:
+            return
+        self.heard_at = time.monotonic()
+        try:
+            message = decode(frame)
+        except VersionMismatch as error:
+            raise D4LError(
+                f"the coordinator speaks protocol version {error.version}, and this program speaks "
+                f"{PROTOCOL_VERSION}; install the same d4l-net release on both"
+            ) from None
+        except BadMessage:
+            message = None
+        self._deliver(message)
 
     def _observe(self) -> None:
         for frames in sockets.arrivals(self._monitor):
