@@ -15,6 +15,7 @@ from d4l_net.errors import D4LError
 
 EXPERIMENTS: dict[str, Callable[[Bench], Iterator[Section]]] = {
     "boat": denoising.boat,
+    "tuning": denoising.tuning,
     "boat-digraphs": denoising.digraphs,
     "lung": biclustering.lung,
     "nnsc": factorisation.nnsc,

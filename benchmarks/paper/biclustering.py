@@ -35,10 +35,12 @@ def lung(bench: Bench) -> Iterator[Section]:
         jobs = [
             paper_job(method, length, **options, **CONSTANTS)
             for method, length in zip(PAPER, lengths, strict=True)
+            if length
         ]
         jobs.append(Job(steps=bench.size.fast_steps, **options))
         methods = [bench.runner.repeat(data, job, network) for job in jobs]
-        panels[network.upper()] = methods[:2]
+        if any(lengths):
+            panels[network.upper()] = methods[:-1]
         for job, outcomes in zip(jobs, methods, strict=True):
             index = np.mean(
                 [jaccard(classes, cluster_rows(each.dictionary.T, clusters)) for each in outcomes]

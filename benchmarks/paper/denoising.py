@@ -23,10 +23,11 @@ PROBLEM: dict[str, Any] = {"atoms": SIDE * SIDE, "l1": 1 / SIDE, "l2": 1 / SIDE,
 GRID: dict[str, list[dict[str, float]]] = {
     "linearized": [{}, {"gamma0": 0.1}, {"tau_d": 100.0}, {"tau_d": 1000.0}],
     "atc": [{}, {"gamma0": 0.1}, {"tau_d": 100.0}, {"tau_d": 1000.0}],
-    "prox-pda": [{}, {"beta": 0.0002}, {"beta": 0.02}, {"beta": 0.2}],
+    "prox-pda": [{}, {"beta": 0.0002}, {"beta": 0.006}, {"beta": 0.02}],
 }
 PAPER_SECONDS = {"linearized": 2.862, "plain": 11.328, "atc": 9.838, "prox-pda": 30.98}
-_EARLY, _LATE = 200, 1000  # the exchanges at which the paper shows its images
+_EARLY = 200
+PAPER_PSNR = {_EARLY: "about 27.3", 1000: "about 27.6"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +35,10 @@ class Scene:
     clean: Array
 
     @classmethod
-    def of(cls, bench: Bench) -> "Scene":
+    def of(cls, bench: Bench, side: int) -> "Scene":
         image = bench.folder.boat()
-        top, left = (max(0, length - bench.size.boat_side) // 2 for length in image.shape)
-        return cls(image[top : top + bench.size.boat_side, left : left + bench.size.boat_side])
+        top, left = (max(0, length - side) // 2 for length in image.shape)
+        return cls(image[top : top + side, left : left + side])
 
     @cached_property
     def noisy(self) -> Array:
@@ -67,29 +68,42 @@ class Scene:
 
 
 def boat(bench: Bench) -> Iterator[Section]:
-    scene, size = Scene.of(bench), bench.size
-    first = _run(bench, scene, "linearized", size.boat)
+    """With the paper's constants."""
+    scene, lengths = Scene.of(bench, bench.size.boat_side), bench.size.boat
+    first = _run(bench, scene, "linearized", lengths["linearized"])
     budget = (first.after(_EARLY) or first.last)["seconds"]
-    runs = [first, _run(bench, scene, "plain", size.boat, budget)]
-    grid = {
-        method: [_run(bench, scene, method, size.boat_grid, **constants) for constants in candidates]
-        for method, candidates in GRID.items()
-    }
-    for method, tried in grid.items():
-        best = GRID[method][int(np.argmin([outcome.last["objective"] for outcome in tried]))]
-        if best or method != "linearized":
-            runs.append(_run(bench, scene, method, size.boat_tuned, budget, **best))
-    draw_panels(bench.out / "boat.png", {"boat": [[outcome] for outcome in runs]}, _name)
+    runs = [
+        first,
+        *(_run(bench, scene, method, lengths[method], budget) for method in ("plain", "atc", "prox-pda")),
+    ]
+    draw_panels(bench.out / "boat.png", {"boat": [[outcome] for outcome in runs]})
     yield _quality(scene, runs)
-    yield _tuning(grid, size.boat_grid)
     yield _speed(runs, budget)
-    yield _references(bench, scene, runs)
+    yield _references(bench, scene, runs[:2])
 
 
-def _run(
-    bench: Bench, scene: Scene, method: str, exchanges: int, seconds: float | None = None, **constants: Any
-) -> Outcome:
-    job = paper_job(method, exchanges, agents=150, weights="metropolis", **PROBLEM, **constants)
+def tuning(bench: Bench) -> Iterator[Section]:
+    """Every method gets as many candidates, and as many exchanges for each."""
+    size, rows, winners = bench.size, [], []
+    patches = Scene.of(bench, size.tuning_side).patches
+    options = PROBLEM | {"agents": 16, "weights": "metropolis"}
+    for method, candidates in GRID.items():
+        jobs = [paper_job(method, size.tuning, **options, **constants) for constants in candidates]
+        tried = [bench.runner.run(patches, job, "torus") for job in jobs]
+        winners.append([min(tried, key=lambda outcome: outcome.last["objective"])])
+        rows += [[_name(outcome.job), *_figures(outcome.last)] for outcome in tried]
+    draw_panels(bench.out / "tuning.png", {"tuned": winners}, _name)
+    note = (
+        f"The central {size.tuning_side} x {size.tuning_side} pixels on a torus of 16 agents, "
+        f"after {size.tuning} exchanges. Each method's first row has the paper's constants."
+    )
+    yield Section(
+        "Tuning on part of the boat", ("candidate", "objective", "consensus", "PSNR, dB"), rows, note
+    )
+
+
+def _run(bench: Bench, scene: Scene, method: str, exchanges: int, seconds: float | None = None) -> Outcome:
+    job = paper_job(method, exchanges, agents=150, weights="metropolis", **PROBLEM)
     return bench.runner.run(scene.patches, job, "undirected-150", seconds)
 
 
@@ -107,18 +121,11 @@ def _quality(scene: Scene, runs: Sequence[Outcome]) -> Section:
     for outcome in runs:
         for exchanges in sorted({_EARLY, outcome.exchanges(outcome.last)}):
             if point := outcome.after(exchanges):
-                printed = {_EARLY: "about 27.3", _LATE: "about 27.6"} if " " not in _name(outcome.job) else {}
-                paper = printed.get(exchanges) if outcome.job.method in ("linearized", "plain") else None
-                rows.append([_name(outcome.job), exchanges, *_figures(point), paper or MISSING])
+                paper = PAPER_PSNR.get(exchanges) if outcome.job.method in ("linearized", "plain") else None
+                rows.append([outcome.job.method, exchanges, *_figures(point), paper or MISSING])
     note = f"The noisy image has {psnr(scene.clean, scene.noisy, 1.0):.2f} dB; the paper's has 20.34."
     header = ("method", "exchanges", "objective", "consensus", "PSNR, dB", "the paper")
     return Section("The boat, from the agents' own codes", header, rows, note)
-
-
-def _tuning(grid: dict[str, list[Outcome]], exchanges: int) -> Section:
-    rows = [[_name(outcome.job), *_figures(outcome.last)] for tried in grid.values() for outcome in tried]
-    note = f"After {exchanges} exchanges. Each method goes on with the candidate of lowest objective."
-    return Section("Tuning on the boat", ("candidate", "objective", "consensus", "PSNR, dB"), rows, note)
 
 
 def _speed(runs: Sequence[Outcome], budget: float) -> Section:
@@ -182,7 +189,7 @@ def _spams(patches: Array) -> Array:
 
 
 def digraphs(bench: Bench) -> Iterator[Section]:
-    patches, rows, panels = Scene.of(bench).patches, [], {}
+    patches, rows, panels = Scene.of(bench, bench.size.boat_side).patches, [], {}
     for network, (exchanges, for_atc) in bench.size.boat_digraphs.items():
         methods = [
             bench.runner.repeat(

@@ -49,7 +49,7 @@ def changing(bench: Bench) -> Iterator[Section]:
     """What the paper proves but does not run: no single round's graph need be strongly connected."""
     faces, exchanges = Data("faces", bench.folder.faces()), bench.size.changing
     results = {name: _compare(bench, faces, "nnsc", name, 10, (exchanges, exchanges)) for name in _CHANGING}
-    draw_panels(bench.out / "changing.png", {name: methods[:2] for name, methods in results.items()})
+    draw_panels(bench.out / "changing.png", {name: methods[:-1] for name, methods in results.items()})
     rows = [_row(name, outcomes) for name, methods in results.items() for outcomes in methods]
     note = "10 agents. Each round, each sends to one other: at hops 1, 2, 4, 8 in turn, or chosen at random."
     yield Section("NNSC on the faces, over time-varying digraphs", _HEADER, rows, note)
@@ -64,7 +64,7 @@ def _problem(data: Data, problem: str) -> dict[str, Any]:
 def _compare(
     bench: Bench, data: Data, problem: str, network: str, agents: int, lengths: tuple[int, int]
 ) -> list[list[Outcome]]:
-    """plain, atc and fast."""
+    """plain and atc, unless left out, and last fast."""
     options = _problem(data, problem) | {"agents": agents}
     constants = {
         "gamma0": 0.2,
@@ -74,6 +74,7 @@ def _compare(
     jobs = [
         paper_job(method, exchanges, **options, **constants)
         for method, exchanges in zip(("plain", "atc"), lengths, strict=True)
+        if exchanges
     ]
     jobs.append(Job(steps=bench.size.fast_steps, **options))
     return [bench.runner.repeat(data, job, network) for job in jobs]
@@ -94,7 +95,7 @@ def _networks(bench: Bench, data: Data, problem: str, lengths: Lengths) -> Secti
     rows, panels = [], {}
     for network, exchanges in lengths.items():
         methods = _compare(bench, data, problem, network, AGENTS[network], exchanges)
-        panels[network.upper()] = methods[:2]
+        panels[network.upper()] = methods[:-1]
         for outcomes in methods:
             printed = PAPER.get((data.name, problem, outcomes[0].job.method))
             rows.append(

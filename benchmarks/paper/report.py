@@ -17,7 +17,7 @@ _PANELS = {
     "consensus_error": "consensus disagreement",
     "stationarity": "distance from stationarity",
 }
-_STYLES = (("#0072B2", "-"), ("#D55E00", "--"), ("#009E73", "-"), ("#CC79A7", "-."), ("#555555", ":"))
+_STYLES = (("#0072B2", "-"), ("#D55E00", "--"), ("#009E73", "-"), ("#CC79A7", "-."))
 MISSING = "–"
 
 
@@ -57,7 +57,7 @@ def draw_panels(
             panel.title.set_fontsize(10)
             panel.grid(alpha=0.3)
         _zoom_in(panels[0])
-        panels[0].legend(fontsize=8)
+    figure.legend(handles=list(grid[0, 0].lines), loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=90)
 
 

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-#: For each network, the exchanges of D4L and of ATC.
+#: For each network, the exchanges of D4L and of ATC. With 0, that method is left out.
 Lengths = Mapping[str, tuple[int, int]]
 
 AGENTS = {"n1": 500, "n2": 500, "n3": 500, "n4": 10, "n5": 10, "n6": 50, "n7": 50, "n8": 250, "n9": 250}
+_METHODS = ("linearized", "plain", "atc", "prox-pda")
 _LARGE, _SMALL = ("n1", "n2", "n3"), ("n4", "n5", "n6", "n7", "n8", "n9")
 
 
@@ -14,9 +15,9 @@ _LARGE, _SMALL = ("n1", "n2", "n3"), ("n4", "n5", "n6", "n7", "n8", "n9")
 class Size:
     realisations: int
     boat_side: int  # of the central square that is denoised
-    boat: int  # D4L with the paper's constants
-    boat_grid: int  # each candidate in the tuning
-    boat_tuned: int  # each method's best candidate
+    boat: Mapping[str, int]  # by method
+    tuning_side: int
+    tuning: int
     boat_digraphs: Lengths
     lung: Lengths
     faces_nnsc: Lengths
@@ -31,9 +32,9 @@ class Size:
 FULL = Size(
     realisations=5,
     boat_side=512,
-    boat=1000,
-    boat_grid=200,
-    boat_tuned=1000,
+    boat=dict.fromkeys(_METHODS, 1000),
+    tuning_side=172,
+    tuning=1000,
     boat_digraphs=dict.fromkeys(_LARGE, (1000, 1000)),
     lung=dict.fromkeys(_LARGE, (1000, 1000)),
     faces_nnsc=dict.fromkeys(_SMALL, (1500, 1500)),
@@ -45,26 +46,26 @@ FULL = Size(
 STANDARD = Size(
     realisations=1,
     boat_side=512,
-    boat=1000,
-    boat_grid=40,
-    boat_tuned=200,
-    boat_digraphs=dict.fromkeys(_LARGE, (20, 20)),
-    lung=dict.fromkeys(_LARGE, (200, 100)),
+    boat={"linearized": 1000, "plain": 1000, "atc": 50, "prox-pda": 70},
+    tuning_side=172,  # which gives an agent as many patches as in the paper
+    tuning=200,
+    boat_digraphs={"n3": (20, 20)},
+    lung={"n1": (0, 0), "n2": (0, 0), "n3": (0, 0), "n4": (1500, 1500)},
     faces_nnsc={
         **dict.fromkeys(("n4", "n5"), (1500, 1500)),
         **dict.fromkeys(("n6", "n7"), (1500, 400)),
         **dict.fromkeys(("n8", "n9"), (800, 100)),
     },
     faces_spca={"n4": (1500, 300)},
-    patches={"n4": (400, 400)},
+    patches={"n4": (200, 200)},
     changing=800,
 )
 QUICK = Size(
     realisations=1,
     boat_side=96,
-    boat=20,
-    boat_grid=4,
-    boat_tuned=20,
+    boat=dict.fromkeys(_METHODS, 20),
+    tuning_side=40,
+    tuning=20,
     boat_digraphs={"n3": (4, 4)},
     lung={"n2": (20, 20)},
     faces_nnsc={"n4": (100, 100)},
