@@ -76,7 +76,9 @@ class Job:
     )
     topology: str = _option("exponential", "exponential, ring, complete, star, torus, random, or a file.")
     weights: str = _option("push-sum", "Mixing weights.", choices=("push-sum", "metropolis"))
-    steps: int | None = _option(None, "Take exactly this many local steps [stop on convergence].", least=1)
+    steps: int | None = _option(
+        None, "Take exactly this many local steps [stop on convergence].", least=1, most=10**9
+    )
     tol: float = _option(5e-4, "Stop when recent steps lower the objective by less than this share.", above=0)
     gamma0: float = _option(0.5, "γ⁰, the first step size of the paper's methods.", above=0, most=1)
     gamma_decay: float = _option(0.01, "ε in γ ← γ(1 − εγ).", least=0)
@@ -99,6 +101,7 @@ class Job:
     )
     # The contents of the files that `--init` and `--degradation` name.
     start: Array | None = None
+    start_columns: tuple[str, ...] = ()  # a model's feature names, which the shards must match
     degradation: Array | None = None
 
     @property

@@ -31,6 +31,8 @@ def with_model_and_data(command: Callable[..., None]) -> Callable[..., None]:
     def load(
         model_path: Path, data: Path, out: Path, overwrite: bool, transpose: bool, reading: ReadOptions
     ) -> Any:
+        if out.is_dir():
+            raise D4LError(f"{out}: --out is a directory; give a file name")
         if out.exists() and not overwrite:
             raise D4LError(f"{out} exists; choose another --out, or add --overwrite")
         model = load_model(model_path)

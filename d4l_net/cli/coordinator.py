@@ -1,5 +1,6 @@
 """d4l-coordinator start."""
 
+import math
 import sys
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -8,6 +9,7 @@ import click
 
 from d4l_net.cli.job_options import JobRequest, job_options
 from d4l_net.cli.options import PATH, daemon_option, insecure_option, log_option, on_termination
+from d4l_net.errors import D4LError
 from d4l_net.protocol.plan import check_pairing
 from d4l_net.protocol.rounds import Timing
 from d4l_net.runtime import logs
@@ -63,6 +65,8 @@ def start(
     logs.configure(log_format)
     job, topology = request.load()
     check_pairing(job, topology)
+    if math.isnan(round_interval + dead_after + evict_after):
+        raise D4LError("--round-interval, --dead-after or --evict-after is not a number; give seconds")
     endpoint, timing = parse_endpoint(bind, "--bind"), Timing(round_interval, dead_after, evict_after)
     with ExitStack() as stack:
         observer = None
@@ -71,6 +75,8 @@ def start(
 
             address = parse_endpoint(metrics, "--metrics", needs_port=True)
             observer = stack.enter_context(closing(MetricsServer(address.host, address.port))).update
+        if agent_token_copy and agent_token_copy.exists() and agent_token_copy.read_bytes()[:3] != b"d4l":
+            raise D4LError(f"{agent_token_copy} exists and is no token; choose another --agent-token-copy")
         directory = stack.enter_context(open_run_directory(out, job, topology))
         if directory.is_complete:
             logs.log.warning("%s already holds this job's results, which are kept", out)

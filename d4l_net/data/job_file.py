@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
-from zipfile import ZipFile, is_zipfile
+from zipfile import BadZipFile, ZipFile
 
 from d4l_net.data.model_file import load_model
 from d4l_net.data.reader import read_samples
@@ -16,7 +16,7 @@ from d4l_net.topology.files import load_topology
 from d4l_net.topology.spec import BUILTIN, Topology
 
 JOB_VERSION = 1
-_KEYS = [option.name for option in fields(Job) if option.name != "start"]
+_KEYS = [option.name for option in fields(Job) if not option.name.startswith("start")]
 _NOT_FILES = {"topology": BUILTIN, "init": ("random", "samples"), "degradation": ()}
 
 
@@ -70,6 +70,9 @@ def read_job_file(path: Path) -> dict[str, Any]:
             ) from None
         if key in _NOT_FILES and value not in _NOT_FILES[key]:
             settings[key] = str(path.parent / value)
+            if not (path.parent / value).exists():
+                known = f"; {suggest(value, _NOT_FILES[key])}" if _NOT_FILES[key] else "; check the path"
+                raise D4LError(f"{path}: {written} = '{value}' is no file{known}")
     return settings
 
 
@@ -79,15 +82,19 @@ def _start_from(source: Path, problem: str | None) -> dict[str, Any]:
     if source.is_dir() or _is_model(source):
         model = load_model(source)
         carried = _settings_of(model) if problem in (None, model.parameters.problem) else {}
-        return carried | {"start": (model.dictionary if carried else model.components).astype("float64")}
+        carried["start_columns"] = model.columns
+        return carried | {
+            "start": (model.dictionary if "problem" in carried else model.components).astype("float64")
+        }
     return {"start": read_samples(source, dtype="float64").samples}
 
 
 def _is_model(source: Path) -> bool:
-    if not is_zipfile(source):
+    try:
+        with ZipFile(source) as archive:
+            return {"header.npy", "components.npy"} <= set(archive.namelist())
+    except (BadZipFile, ValueError, NotImplementedError):  # the reader names what is wrong with it
         return False
-    with ZipFile(source) as archive:
-        return {"header.npy", "components.npy"} <= set(archive.namelist())
 
 
 def _settings_of(model: Model) -> dict[str, Any]:

@@ -75,6 +75,8 @@ class Method(ABC):
         self.shape = (parameters.atoms, parameters.features * self.problem.loss.groups)
         #: n x K. The codes; or, between `fast`'s steps, its solver's state. Any value is a valid warm start.
         self.codes = np.zeros((len(batch), parameters.atoms), self.dtype)
+        #: During a trial, the dictionary to go back to. Checkpoints and new epochs use it in place of the copy.
+        self.before_trial: Array | None = None
 
     @property
     def tracked_size(self) -> int:

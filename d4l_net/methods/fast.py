@@ -29,7 +29,6 @@ class Fast(Method):
         self._groups = self.problem.loss.groups
         self._own_diagonal = np.zeros((self._groups, parameters.atoms))
         self._minimiser: Array | None = None
-        self._before_trial: Array | None = None
         self._born = np.full(parameters.atoms, -np.inf)  # the step at which each atom was last reseeded
         self._order: Array | None = None
         self._active = 0  # the first so many of `_order` have a warm start
@@ -41,7 +40,7 @@ class Fast(Method):
         return self.shape[0] * self.shape[1] + self._groups * len(self._upper[0])
 
     def begin(self, network: Network, pace: Pace) -> None:
-        self._minimiser, self._active = None, 0
+        self._forget()
         if pace.step:
             self._code_step(network, network.dictionary(), pace)
 
@@ -49,9 +48,9 @@ class Fast(Method):
         copy = network.dictionary()
         curvature, linear = self._unpack(network.tracked_sum())
         stationarity = self.problem.dictionary_stationarity(copy, apply_curvature(curvature, copy) - linear)
-        if pace.move == Move.UNDO and self._before_trial is not None:
-            proposal, self._minimiser, self._active = self._before_trial, None, 0
-            self._born[:] = -np.inf
+        if pace.move == Move.UNDO and self.before_trial is not None:
+            proposal, self.before_trial = self.before_trial, None
+            self._forget()
         else:
             proposal = self._extrapolate(self._sweep(copy, curvature, linear), pace.streak)
             proposal = self._reseed(proposal, np.diagonal(curvature[0]), pace)
@@ -61,6 +60,11 @@ class Fast(Method):
 
     def finish(self, dictionary: Array) -> None:
         self.solve(dictionary)
+
+    def _forget(self) -> None:
+        """The dictionary has jumped, so momentum, warm starts and the atoms' ages no longer apply."""
+        self._minimiser, self._active = None, 0
+        self._born[:] = -np.inf
 
     def _unpack(self, tracked: Array) -> tuple[Array, Array]:
         entries = self.shape[0] * self.shape[1]
@@ -103,7 +107,7 @@ class Fast(Method):
         """Restart unused atoms early on, or the least needed one on a trial. All agents draw alike."""
         parameters, first = self.parameters, self.parameters.rank  # low-rank atoms keep their places
         if pace.move == Move.TRY:
-            self._before_trial, proposal = proposal, proposal.copy()
+            self.before_trial, proposal = proposal, proposal.copy()
             chosen = first + np.array(
                 [merge_cheapest_pair(proposal[first:, : parameters.features], usage[first:])]
             )

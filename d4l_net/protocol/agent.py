@@ -266,6 +266,7 @@ class Agent:
     def _on_tick(self, tick: Tick, now: float) -> list[Action]:
         learner = self.learner
         assert learner is not None
+        learner.follow(tick)
         actions = self._exchange.open_round(tick.round, now)
         if tick.step:
             return actions + self._work(lambda: learner.step(tick), lambda now: self._send(tick, now), now)

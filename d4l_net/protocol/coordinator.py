@@ -35,6 +35,8 @@ from d4l_net.protocol.status import describe
 from d4l_net.topology.schedule import Schedule
 from d4l_net.topology.spec import Topology
 
+_MOST_EPOCHS = 1 << 29
+
 
 @dataclass(frozen=True)
 class CoordinatorState:
@@ -168,7 +170,8 @@ class Coordinator:
                 text = f"agent {seat.agent} cannot join: {reason}"
                 return [Note("refused", text, seat.agent, warning=True), Send(Refusal(text), session)]
             returned = seat.account.member
-            seat.shard, seat.step, seat.account.samples = ready.shard, ready.step, ready.shard.samples
+            seat.shard, seat.account.samples = ready.shard, ready.shard.samples
+            seat.step = ready.step if returned else 0  # only a member's dictionary may be adopted
             seat.presence = Presence.READY
             self.rounds.epoch = max(self.rounds.epoch, ready.epoch)
             self._set_peer(seat, ready.address, ready.key)
@@ -188,8 +191,12 @@ class Coordinator:
             return "its shard is empty; give it at least one sample"
         if len(ready.key) not in (0, 40) or len(ready.address) > 300 or not ready.address.isprintable():
             return "its key or address is malformed; check --advertise"
+        if ready.epoch > _MOST_EPOCHS:
+            return "it claims an impossible epoch; use a new --state"
         if parameters and parameters.classes and (foreign := set(shard.classes) - set(parameters.classes)):
             return f"its label '{min(foreign)}' is not one of the job's two classes; check --labels"
+        if reason := misfit(shard, ShardFacts(1, shard.features, 0.0, self.job.start_columns), "--init"):
+            return reason
         others = [
             (f"agent {s.agent}", s.shard) for s in self.membership.having(Presence.READY) if s is not seat
         ]
@@ -255,7 +262,10 @@ class Coordinator:
         elif self.rounds.stopping:
             patience = min(patience, self.timing.liveness)
         elif not self.membership.having(Presence.READY):
-            patience = math.inf  # with no one left, the fault is more likely here than there
+            # With no one left the fault is more likely here than there, so the wait starts when one returns.
+            patience = math.inf
+            for seat in self.membership.seats.values():
+                seat.absent_since = now
         for seat in self.membership.having(Presence.DEAD):
             if seat.account.member and now - seat.absent_since >= patience:
                 seat.presence = Presence.EVICTED

@@ -8,7 +8,7 @@ import numpy as np
 from d4l_net.arrays import Array
 from d4l_net.errors import D4LError
 from d4l_net.job import Job
-from d4l_net.methods.base import Pace, Progress
+from d4l_net.methods.base import Move, Pace, Progress
 from d4l_net.methods.catalog import METHODS
 from d4l_net.methods.starts import first_dictionary, seeded
 from d4l_net.problems.catalog import Parameters
@@ -52,7 +52,7 @@ class Learner:
         self.progress = Progress(0.0, 0.0)
         self.final: Array | None = None  # the copy that the final codes belong to
         self.roster: Roster | None = None
-        self._adopted = False
+        self._adopted, self._trial = False, 0
         self._probe_mean: Array | None = None
         entries = self.snapshot.dictionary.size
         self._sketch_signs = (2 * seeded(job.seed).randint(2, size=entries, dtype=np.int8) - 1).astype(
@@ -62,7 +62,7 @@ class Learner:
 
     def begin(self, roster: Roster) -> None:
         self.roster, self.final, self._probe_mean = roster, None, None
-        dictionary = self.method.problem.project(self.mixer.dictionary())
+        dictionary, self.method.before_trial = self.method.problem.project(self._settled()), None
         if roster.adopting:
             self.mixer = PushSum(dictionary, 0, roster.agents, weight=float(not roster.listener))
             return
@@ -76,6 +76,15 @@ class Learner:
         self._keep(roster.step)
         if roster.step:
             self._renew_probe(roster.step)
+
+    def _settled(self) -> Array:
+        """This agent's copy, without a trial that is still open."""
+        return self.mixer.dictionary() if self.method.before_trial is None else self.method.before_trial
+
+    def follow(self, tick: Tick) -> None:
+        if tick.trial != self._trial and tick.move != Move.UNDO:  # the trial was kept
+            self.method.before_trial = None
+        self._trial = tick.trial
 
     def step(self, tick: Tick) -> None:
         # `fast` is ordered to step only once every agent's ratios are known to be good.
@@ -95,7 +104,7 @@ class Learner:
             self._keep(self.roster.step)
 
     def _keep(self, step: int) -> None:
-        self.snapshot = Snapshot(step, self.mixer.dictionary(), self.method.codes)
+        self.snapshot = Snapshot(step, self._settled(), self.method.codes)
 
     def _renew_probe(self, step: int) -> None:
         if self.roster and self.job.method == "fast":
@@ -117,7 +126,7 @@ class Learner:
         return np.add.reduceat(self.mixer.dictionary().ravel() * self._sketch_signs, self._sketch_edges)
 
     def finish(self) -> Array:
-        self.final = self.mixer.dictionary()
+        self.final = self._settled()
         self.method.finish(self.final)
         return self.final
 

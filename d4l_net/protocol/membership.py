@@ -57,6 +57,12 @@ class Seat:
     def alive(self) -> bool:
         return self.presence in (Presence.LOADING, Presence.READY)
 
+    def fall_silent(self, now: float) -> None:
+        # A process that never got ready does not restart the wait, or a restart loop would never be evicted.
+        if self.presence == Presence.READY:
+            self.absent_since = now
+        self.presence = Presence.DEAD
+
 
 class Membership:
     def __init__(self, expected: int, liveness: float) -> None:
@@ -97,6 +103,7 @@ class Membership:
         if seat.session != session:
             if self.sessions.pop(seat.session, None):
                 self.displaced[seat.session] = agent
+            seat.fall_silent(now)
             seat.account.lease, seat.session, seat.peer = hello.lease, session, None
             seat.presence, seat.report, seat.pulse, seat.left_because = Presence.LOADING, None, None, ""
             seat.rivals.clear()
@@ -119,14 +126,14 @@ class Membership:
         self.sessions.pop(seat.session, None)
         seat.session, seat.peer = b"", None
         if seat.alive:
-            seat.presence, seat.absent_since = Presence.DEAD, now
+            seat.fall_silent(now)
 
     def expire(self, now: float, allowance: float) -> list[Seat]:
         """The seats that have just been silent for too long."""
         limit = now - self._liveness - allowance
         expired = [seat for seat in self.seats.values() if seat.alive and seat.heard_at < limit]
         for seat in expired:
-            seat.presence, seat.absent_since = Presence.DEAD, now
+            seat.fall_silent(now)
         return expired
 
     def having(self, *presences: Presence) -> list[Seat]:

@@ -40,22 +40,36 @@ class Pacer:
         self._first = first if self._fast and job.start is None and first < 0.25 else 1.0
         state = saved or PacerState(self._first)
         self.fraction, self._threshold, self.trials = state.fraction, state.threshold, state.trials
-        self.new_epoch(0)
+        self._start_over(0)
 
     @property
     def state(self) -> PacerState:
         return PacerState(self.fraction, self._threshold, self.trials)
 
-    def new_epoch(self, step: int) -> None:
+    def _start_over(self, step: int) -> None:
+        self._interruptions = 0
         self.streak, self.move = 0, Move.NONE
         self._jumped = step > 0
-        self._owed = 0  # steps before the job may end
         self._objectives: list[float] = []  # since the data or the atoms last changed abruptly
         self._before_trial: float | None = None  # the objective
         self._nearly_there = self._converged = False
         atoms = self._parameters.atoms - self._parameters.rank
         tries = self._fast and atoms > 1 and self.fraction == self._first
         self._failures_left = _FAILED_TRIALS if tries else 0
+        # Steps before the job may end. An epoch undoes an open trial, on every agent that knew of it.
+        self._owed = _STEPS_AFTER_UNDO if tries and step else 0
+
+    def new_epoch(self, step: int, continues: bool) -> None:
+        """If the same data `continues` from the same step, what is known stays: flaky links must not undo it."""
+        if not continues:
+            self._start_over(step)
+            return
+        if self._before_trial is not None or self._owed:
+            self._objectives, self._nearly_there, self._owed = [], True, _STEPS_AFTER_UNDO
+        if self._before_trial is not None:  # it is tried again, but not without end
+            self._interruptions += 1
+            self._failures_left -= self._interruptions > _FAILED_TRIALS
+        self.streak, self.move, self._jumped, self._before_trial = 0, Move.NONE, step > 0, None
 
     def has_spread(self, probe_error: float) -> bool:
         # After a new epoch or an undo the trackers must spread whole values, not one step's small changes.

@@ -21,6 +21,8 @@ def check_pairing(job: Job, topology: Topology) -> None:
     topology.check_size(job.agents)
     schedule = topology.build(range(job.agents), job.seed)
     require_connected(schedule, topology.name, topology.node_names)
+    if not isinstance(topology.source, Schedule):  # a ring of two runs both ways, until a third agent joins
+        schedule = topology.build(range(max(job.agents, 5)), job.seed)
     link_weights(schedule, job.weights)
     if job.method == "prox-pda" and not (schedule.is_undirected and schedule.is_static):
         raise D4LError(

@@ -10,8 +10,12 @@ from d4l_net.job import Job
 from d4l_net.problems.catalog import Parameters, build_problem
 from d4l_net.protocol.messages import Evaluation
 
-AGREEMENT = 1e-5  # `fast` closes until the copies are this near their mean
 _DUPLICATE_COSINE = 0.999
+
+
+def agreement(job: Job) -> float:
+    """`fast` closes until the copies are this near their mean: 1e-5, unless huge atoms put that beyond float64."""
+    return max(1e-5, 1e-10 * job.atom_norm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +76,7 @@ def warnings_about(result: Result, job: Job, parameters: Parameters) -> list[str
     if result.duplicate_atoms and result.nonzeros:
         count = len(result.duplicate_atoms)
         found.append(f"{count} of {parameters.atoms} atoms repeat another; try fewer --atoms or a lower --l2")
-    if job.method == "fast" and result.consensus_error > AGREEMENT:
+    if job.method == "fast" and result.consensus_error > agreement(job):
         found.append(
             f"the copies still differ by {result.consensus_error:.2g}; carry on with --init and this model"
         )

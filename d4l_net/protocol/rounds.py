@@ -25,11 +25,12 @@ from d4l_net.protocol.messages import (
     Order,
     Report,
     Roster,
+    ShardFacts,
     Tick,
 )
 from d4l_net.protocol.pacing import Pacer, PacerState
 from d4l_net.protocol.plan import Edge, Plan
-from d4l_net.protocol.result import AGREEMENT, Result, assess
+from d4l_net.protocol.result import Result, agreement, assess
 from d4l_net.topology.spec import Topology
 
 _TREND_POINTS = 240
@@ -87,6 +88,7 @@ class Rounds:
         self.wake_at = math.inf
         self._pacer: Pacer | None = None
         self._changed = True
+        self._data: dict[int, ShardFacts | None] = {}  # by member
         self._serial, self._epoch_began = 0, 0
         self._orders: dict[int, Order] = {}
         self._answers: dict[int, Any] = {}
@@ -165,7 +167,7 @@ class Rounds:
         if self.take_membership_change():
             seats = self._membership.having(Presence.DEAD, Presence.LOADING)
             self.absent = [seat for seat in seats if seat.account.member]
-            ready = self._membership.having(Presence.READY)
+            ready = self._candidates()
             if self.stopping and (self.parameters is None or not (ready or self.absent)):
                 return self._finish(
                     [Note("stop", "stopped with no agents to collect a model from", warning=True)]
@@ -186,13 +188,21 @@ class Rounds:
         seats = self._membership.seats
         return [Send(order, seats[agent].session) for agent, order in self._orders.items()]
 
+    def _candidates(self) -> list[Seat]:
+        """The members of the next epoch. A job that is stopping takes no one new."""
+        ready = self._membership.having(Presence.READY)
+        return [seat for seat in ready if seat.account.member] if self.stopping else ready
+
     def _begin_epoch(self, now: float) -> list[Action]:
-        parameters, pacer, seats = self.parameters, self._pacer, self._membership.having(Presence.READY)
+        parameters, pacer, seats = self.parameters, self._pacer, self._candidates()
         assert parameters is not None and pacer is not None
+        chosen = {seat.agent for seat in seats}
         for seat in self._membership.seats.values():
-            seat.account.member = seat.presence == Presence.READY
+            seat.account.member = seat.agent in chosen
         # Steps that no member remembers are gone, and are taken again.
-        self.step = max(seat.step for seat in seats)
+        reached, self.step = self.step, max(seat.step for seat in seats)
+        data = {seat.agent: seat.shard for seat in seats}
+        continues, self._data = data == self._data and self.step >= reached, data
         listeners = {seat.agent for seat in seats if seat.step < self.step}
         before = self.plan.peers if self.plan else {}
         same = {seat.agent for seat in seats if before.get(seat.agent) is seat.peer}
@@ -203,7 +213,7 @@ class Rounds:
         self.parts = plan.parts(plan.widen(self.silent))
         self.epoch, self._serial, self._epoch_began = self.epoch + 1, 0, self.round
         self.phase = Phase.ADOPTING if listeners else Phase.LEARNING
-        pacer.new_epoch(self.step)
+        pacer.new_epoch(self.step, continues)
         positions = {agent: position for position, agent in enumerate(plan.peers)}
 
         def roster(agent: int, epoch: int, serial: int) -> Roster:
@@ -289,14 +299,20 @@ class Rounds:
         assert plan is not None and pacer is not None
         if self.phase == Phase.COLLECTING:
             copies = [self._answers[agent].dictionary for agent in plan.peers]
-            self._mean = (sum(copies[1:], copies[0]) / len(copies)).astype(self._job.precision)
-            self._consensus, self.phase = consensus_error(copies, self._mean), Phase.EVALUATING
+            mean = sum(copies[1:], copies[0]) / len(copies)
+            self._mean, self._consensus = mean.astype(self._job.precision), consensus_error(copies, mean)
+            self.phase = Phase.EVALUATING
             return self._order(lambda _, epoch, serial: Evaluate(epoch, serial, self._mean), now)
         if self.phase == Phase.EVALUATING:
             return self._conclude([self._answers[agent] for agent in plan.peers])
         if self.paused:
             return []
         split = len(self.parts) > 1
+        if split and self.stopping and self.phase == Phase.ADOPTING:
+            # A listener that has heard nothing holds a stale or random dictionary, which must not be averaged in.
+            for agent, report in self._answers.items():
+                self._membership.seats[agent].account.member = report.weight > 0
+            return self._begin_epoch(now)
         if self._needs_new_epoch(split):
             return self._begin_epoch(now)
         may_stop = self.stopping and (split or pacer.wind_down())
@@ -307,7 +323,7 @@ class Rounds:
                 math.inf if self._job.method == "fast" and len(plan.peers) > 1 else 0.0
             )
         # The sketches estimate a Frobenius norm, which is at least the largest entry; half allows for their error.
-        agreed = self.phase == Phase.CLOSING and self.latest["consensus_error"] < AGREEMENT / 2
+        agreed = self.phase == Phase.CLOSING and self.latest["consensus_error"] < agreement(self._job) / 2
         if agreed or (split and self.stopping):
             self.phase = Phase.COLLECTING
             return self._order(lambda _, epoch, serial: Collect(epoch, serial), now)
@@ -319,8 +335,10 @@ class Rounds:
             return True
         if self.round - self._epoch_began >= self._timing.epoch_rounds:
             return True
-        if split:  # the totals keep what is in flight until the network heals
-            return False
+        if (
+            split
+        ):  # the totals keep what is in flight until it heals; links that were left out get a new chance
+            return bool(self.plan.cuts)
         return self.plan.widen(self.silent) != self.plan.cuts
 
     def _tick(self, split: bool, now: float) -> list[Action]:

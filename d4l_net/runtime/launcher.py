@@ -147,7 +147,7 @@ def _launch(
             write_shard(agents.shard_path(agent), shard, slice(None))
 
         def supervise(status: dict[str, Any]) -> None:
-            agents.check()
+            agents.check(may_be_done=status["state"] in ("finishing", "done"))
             if observer:
                 observer(status)
 
@@ -192,9 +192,9 @@ class _Agents:
                 start_new_session=True,
             )
 
-    def check(self) -> None:
+    def check(self, may_be_done: bool) -> None:
         for agent, process in self._processes.items():
-            if process.poll():
+            if process.poll() or (process.returncode == 0 and not may_be_done):
                 path = _agent_directory(self._directory, agent) / "agent.log"
                 last = (path.read_text(errors="replace").strip().splitlines() or [""])[-1]
                 if last.startswith("Error: "):

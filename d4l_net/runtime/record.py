@@ -10,6 +10,7 @@ from d4l_net.protocol.membership import Presence
 from d4l_net.protocol.result import warnings_about
 from d4l_net.records import to_record
 from d4l_net.runtime.logs import log_note
+from d4l_net.topology.connectivity import name_agents
 
 SUMMARY_VERSION = 1
 
@@ -61,6 +62,8 @@ class Record:
         members = [seat for seat in seats if seat.account.member]
         samples = sum(seat.account.samples for seat in members)
         warnings = warnings_about(result, job, parameters)
+        if gone := [seat.agent for seat in seats if seat.account.steps and not seat.account.member]:
+            warnings.append(f"the model is not fitted to the data of {name_agents(gone)}, evicted on the way")
         if rounds.ending == "limit":
             warnings.append(
                 f"no convergence within {rounds.step} steps; carry on with --init, or raise --tol"

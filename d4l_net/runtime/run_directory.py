@@ -14,6 +14,7 @@ from d4l_net.data.archive import replacing
 from d4l_net.data.model_file import save_model
 from d4l_net.errors import D4LError
 from d4l_net.job import Job, flag
+from d4l_net.model import assemble
 from d4l_net.protocol.coordinator import Coordinator, CoordinatorState
 from d4l_net.protocol.rounds import Progress
 from d4l_net.records import to_record
@@ -22,7 +23,16 @@ from d4l_net.runtime.storage import Checkpoints, owning
 from d4l_net.topology.spec import Topology
 
 RUN_VERSION = 1
-_RESULTS = ("model.npz", "summary.json", "metrics.jsonl", "events.jsonl", "run.json", "report.html")
+_RESULTS = (
+    "model.npz",
+    "summary.json",
+    "metrics.jsonl",
+    "events.jsonl",
+    "run.json",
+    "report.html",
+    "agents/*/model.npz",
+    "agents/*/codes.npy",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +62,9 @@ class RunDirectory(Record):
                     f"{path} holds another job ({difference}); choose another --out, or repeat that command"
                 )
             saved = None  # it never started, so there is nothing to lose
-        elif not saved and (found := [name for name in _RESULTS if (path / name).exists()]):
+        elif not saved and (found := [file for name in _RESULTS for file in path.glob(name)]):
             raise D4LError(
-                f"{path} already holds {found[0]}, which is never overwritten; choose another --out"
+                f"{path} already holds {found[0].relative_to(path)}, which is never overwritten; choose another --out"
             )
         self.state = saved.state if saved else CoordinatorState(job_id, Progress())
         self._earlier_seconds = saved.seconds if saved else 0.0
@@ -67,7 +77,22 @@ class RunDirectory(Record):
                 "run.json", {"version": RUN_VERSION, "job": settings, "topology": self._topology}, None
             )
         if self.state.progress.result:
-            self.summary = json.loads((path / "summary.json").read_bytes())
+            self._reopen_results()
+
+    def _reopen_results(self) -> None:
+        progress, facts = self.state.progress, self.state.reference
+        assert progress.result is not None and progress.parameters is not None and facts is not None
+        if not (self.path / "model.npz").exists():
+            save_model(
+                self.path / "model.npz",
+                assemble(self._job, progress.parameters, progress.result.dictionary, facts),
+            )
+        try:
+            self.summary = json.loads((self.path / "summary.json").read_bytes())
+        except (ValueError, FileNotFoundError):
+            raise D4LError(
+                f"{self.path}: this job is done, but summary.json is damaged; choose another --out"
+            ) from None
 
     @property
     def is_complete(self) -> bool:
@@ -79,7 +104,7 @@ class RunDirectory(Record):
             if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
                 if not np.array_equal(old, new):
                     return f"its {flag('init' if option.name == 'start' else option.name)} file differed"
-            elif old != new:
+            elif old != new and option.metadata:
                 return f"its {flag(option.name)} was {'not given' if old is None else old}"
         if json.dumps(saved.topology, sort_keys=True) != json.dumps(self._topology, sort_keys=True):
             return "its schedule differed"

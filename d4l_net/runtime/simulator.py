@@ -120,6 +120,8 @@ class Simulation:
                 self.now, _, call, arguments = heapq.heappop(self._queue)
                 call(*arguments)
                 self.after_event()
+        if not self.done and until < math.inf:
+            self.now = until
         return self
 
     def _set_alarm(self, owner: int, when: float) -> None:

@@ -4,7 +4,7 @@ import random
 import numpy as np
 import pytest
 
-from d4l_net.protocol.messages import Command, Finish, Leave, Report, Share, Tick
+from d4l_net.protocol.messages import Command, Finish, Hello, Leave, Ready, Report, Share, Tick
 from d4l_net.protocol.rounds import Timing
 from d4l_net.runtime.simulator import COORDINATOR
 from d4l_net.topology.files import load_topology
@@ -256,4 +256,62 @@ def test_undoing_a_trial_under_loss_keeps_every_atom(seed):
 def test_stop_never_returns_a_trial(moment):
     job = faulty(SHARDS)
     job.at(moment, job.command, Command("stop"))
+    assert_like_undisturbed(job.finish(), SHARDS)
+
+
+def test_the_first_agent_back_from_a_long_outage_evicts_no_one():
+    job = faulty(SHARDS)
+    for agent in range(4):
+        job.crash(agent, 0.5, 100 + 5 * agent)
+    assert_like_undisturbed(job.finish(), SHARDS)
+
+
+def test_an_agent_in_a_restart_loop_is_evicted():
+    job = faulty(SHARDS)
+    job.during(
+        0.5, 1e9, lambda sender, _, message: [] if sender == 3 and type(message) is not Hello else None
+    )
+    for restart in range(100):
+        job.crash(3, 0.5 + 5 * restart, 4)
+    summary = job.finish()
+    assert job.now < 60
+    assert "agent 3, evicted" in summary["warnings"][0]
+
+
+@pytest.mark.parametrize("victim", [1, COORDINATOR])
+@pytest.mark.parametrize("delay", [0.03, 0.1, 0.3])
+def test_stop_and_a_crash_during_a_trial_save_the_settled_dictionary(victim, delay):
+    job = faulty(SHARDS)
+    while not (job.agents[0].learner and job.agents[0].learner.method.before_trial is not None):
+        job.run(job.now + 0.011)
+    job.run(job.now + delay).checkpoint(1)
+    job.command(Command("stop"))
+    job.crash(victim, job.now, 0.2)
+    assert_like_undisturbed(job.finish(), SHARDS)
+
+
+def test_stop_leaves_out_a_newcomer_that_has_heard_nothing():
+    job = faulty(SHARDS[:3], steps=1000).run(3)
+    job.rules.append(lambda sender, receiver, _: [] if receiver == 3 and sender != COORDINATOR else None)
+    job.add(3, simulation(SHARDS, **OPTIONS).sites[3].shard)
+    assert job.run(30).status["state"] == "waiting"
+    job.command(Command("stop"))
+    assert_like_undisturbed(job.finish(), SHARDS[:3])
+
+
+def test_a_link_that_was_left_out_is_tried_again_when_it_is_needed():
+    job = faulty(SHARDS[:3], topology="complete", steps=3000)
+    job.during(0, 60, lambda by, to, message: [] if (by, to, type(message)) == (0, 1, Share) else None)
+    assert job.run(70).coordinator.rounds.plan.cuts == {(0, 1)}
+    job.rules.append(lambda by, to, _: [] if (by, to) == (2, 1) else None)
+    job.run(100)
+    assert (job.status["state"], job.coordinator.rounds.plan.cuts) == ("running", {(2, 1)})
+
+
+def test_a_newcomers_claim_to_be_ahead_is_ignored():
+    job = faulty(SHARDS[:3]).run(1)
+    job.rules.append(
+        lambda sender, _, message: setattr(message, "step", 10**6) if type(message) is Ready else None
+    )
+    job.add(3, simulation(SHARDS, **OPTIONS).sites[3].shard)
     assert_like_undisturbed(job.finish(), SHARDS)

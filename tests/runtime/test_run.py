@@ -113,10 +113,34 @@ def test_other_results_are_never_overwritten(data, tmp_path):
     assert "its --atoms was not given" in refusal(d4l, "run", data, "--out", out, *job, "--atoms", 3)
     np.save(data, 2 * SAMPLES)
     assert "its data differed" in refusal(d4l, "run", data, "--out", out, *job)
+    np.save(data, SAMPLES)
+    (out / "model.npz").unlink()
+    assert invoke(d4l, "run", data, "--out", out, *job).exit_code == 0  # writes it again from the checkpoint
     for checkpoint in out.glob("checkpoint*"):
         checkpoint.unlink()
     assert "already holds model.npz" in refusal(d4l, "run", data, "--out", out, *job)
     assert before == ((out / "model.npz").read_bytes(), (out / "metrics.jsonl").read_bytes())
+    for file in filter(Path.is_file, out.iterdir()):
+        file.unlink()
+    assert "already holds agents/" in refusal(d4l, "run", data, "--out", out, *job)
+
+
+def test_init_refuses_columns_in_another_order(tmp_path):
+    for name, header in (("first", "a,b"), ("turned", "b,a")):
+        (tmp_path / f"{name}.csv").write_text(f"{header}\n1,2\n3,5\n")
+    job = ("--simulate", "--agents", 1, "--steps", 2)
+    assert invoke(d4l, "run", tmp_path / "first.csv", "--out", tmp_path / "one", *job).exit_code == 0
+    result = invoke(
+        d4l, "run", tmp_path / "turned.csv", "--init", tmp_path / "one", "--out", tmp_path / "two", *job
+    )
+    assert result.exit_code == 1 and "same order" in result.stderr
+
+
+def test_the_token_copy_replaces_no_other_file(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    flags = ("--bind", "127.0.0.1:*", "--out", tmp_path / "run", "--agent-token-copy", tmp_path / "notes.txt")
+    assert "notes.txt" in refusal(coordinator, "start", *flags)
+    assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
 @pytest.mark.parametrize(
@@ -133,6 +157,8 @@ def test_other_results_are_never_overwritten(data, tmp_path):
         ("--problem nsc", "did you mean 'nnsc'"),
         ("--topology rign", "ring"),
         ("--weights metropolis", "one-way links"),
+        ("--weights metropolis --agents 2", "one-way links"),
+        ("--steps 99999999999999999999", "at most"),
         ("--method prox-pda", "undirected"),
         ("--gamma-decay 5", "keep it below 2"),
         ("--rank 3", "--problem low-rank-sparse"),
