@@ -30,7 +30,7 @@ def test_a_named_code_page(tmp_path):
         (b"\xe9", "utf-8", "not valid utf-8"),
         (b"a", "klingon", "unknown encoding"),
         (bytes(range(256)), None, "binary"),
-        (gzip.compress(b"1,2\n" * 50)[:-9], None, "cut short"),
+        (gzip.compress(b"1,2\n" * 50, mtime=0)[:-9], None, "cut short"),
     ],
 )
 def test_unreadable_text_is_refused(tmp_path, raw, encoding, cause):

@@ -9,12 +9,18 @@ SAMPLES, ATOMS = planted(700, features=16, atoms=10)
 
 
 def assert_as_good_as_pooling(shards, truth=ATOMS, **options):
-    """The centralised solver starts from the planted atoms, so it is in the best basin there is."""
-    record = simulate(shards, atoms=len(truth), **options).record
-    parameters = record.model.parameters
-    best = pooled.solve(np.vstack(shards), truth, parameters.l1, parameters.l2, iterations=40)
+    """The centralised solver starts from the planted atoms.
+
+    `fast` may end lower, since under --l2 a twin of a common atom can be worth more than a rare atom. So its
+    figure is also checked against an independent evaluation of its model.
+    """
+    record, samples = simulate(shards, atoms=len(truth), **options).record, np.vstack(shards)
+    weights, atoms = (record.model.parameters.l1, record.model.parameters.l2), record.model.components
+    true = pooled.objective(samples, atoms, pooled.best_codes(samples, atoms, *weights), *weights)
     assert record.summary["ending"] == "converged"
-    assert record.summary["objective"] == pytest.approx(best, rel=0.005)
+    assert record.summary["objective"] == pytest.approx(true, rel=1e-4)
+    assert np.linalg.norm(atoms, axis=1).max() < 1 + 1e-6
+    assert true < 1.005 * pooled.solve(samples, truth, *weights, iterations=40)
     assert record.summary["consensus_error"] < 1e-5
     return record
 
@@ -68,7 +74,8 @@ def test_a_large_sorted_shard_is_sampled_without_bias():
     samples = samples[np.abs(samples @ atoms.T).argmax(axis=1).argsort()]
     record = assert_as_good_as_pooling(np.array_split(samples, 2), atoms)
     # Had it started on the first rows, the early estimates would describe only two of the six atoms.
-    assert record.history[25]["objective"] == pytest.approx(record.summary["objective"], rel=0.05)
+    settled = min(row["objective"] for row in record.history[:25])  # trials raise it for a while
+    assert settled == pytest.approx(record.summary["objective"], rel=0.05)
 
 
 @pytest.mark.parametrize("steps", [1, 2, 9, 70])
