@@ -24,6 +24,7 @@ from d4l_net.runtime.uplink import command
 
 CORES = core_count()
 BIN = Path(sys.executable).parent
+_NUMBERS = count()
 _NOISE = 24.5 / 255
 
 
@@ -34,7 +35,7 @@ class Bench:
     repeats: int
 
     def fresh(self, name: str) -> Path:
-        return next(path for n in count() if not (path := self.scratch / f"{name}-{n}").exists())
+        return self.scratch / f"{name}-{next(_NUMBERS)}"
 
     def save(self, samples: Array) -> Path:
         with (path := self.fresh("data")).open("wb") as stream:
@@ -132,6 +133,7 @@ class Daemons:
         return self.processes[-1]
 
     def status(self) -> dict[str, Any]:
+        assert not any(process.poll() for process in self.processes), "a daemon failed"
         return command(parse_endpoint(self._address, ""), read_token(self.out / "admin.token"), "status")
 
     @property

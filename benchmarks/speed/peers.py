@@ -2,31 +2,41 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from statistics import median
 from typing import TypeVar
 
 import numpy as np
 import spams
+from threadpoolctl import threadpool_limits
 
 from benchmarks.speed.harness import CORES, Bench, Run, score
 from d4l_net.arrays import Array
 
 T = TypeVar("T")
+Timed = tuple[float, Array]  # seconds, and atoms as rows
 PATCH_JOB = ("--agents", 2, "--atoms", 64, "--l1", 0.125)
 _FACE_WEIGHT, _FACE_TARGET = 1 / 19, 162.5
 
 
-def _spams(
-    samples: Array, atoms: int, weight: float, batches: int, positive: bool = False
-) -> tuple[float, Array]:
+def _spams(samples: Array, atoms: int, weight: float, batches: int, positive: bool, threads: int) -> Timed:
     """Learning and one coding pass, in float32 like ours; reading the data is not counted against it."""
     columns, began = np.asfortranarray(samples.T), time.perf_counter()
-    shared = {"lambda1": weight, "lambda2": weight, "numThreads": CORES}
+    weights = {"lambda1": weight, "lambda2": weight}
+    signs = {"posAlpha": positive, "posD": positive}
     learned = spams.trainDL(
-        columns, K=atoms, iter=batches, posAlpha=positive, posD=positive, verbose=False, **shared
+        columns, K=atoms, iter=batches, numThreads=threads, verbose=False, **weights, **signs
     )
-    spams.lasso(columns, D=learned, pos=positive, **shared)
+    spams.lasso(columns, D=learned, pos=positive, numThreads=CORES, **weights)
     return time.perf_counter() - began, learned.T
+
+
+def _at_its_best(peer: Callable[[int], Timed], repeats: int) -> Timed:
+    """A peer may be faster on one thread than on all, so try both. The median time, and its atoms."""
+    first = {threads: peer(threads) for threads in {1, CORES}}
+    threads = min(first, key=lambda count: first[count][0])
+    runs = [first[threads], *(peer(threads) for _ in range(repeats - 1))]
+    return median(run[0] for run in runs), runs[0][1]
 
 
 def _first(ladder: Iterable[int], attempt: Callable[[int], T], good: Callable[[T], bool]) -> int:
@@ -36,12 +46,11 @@ def _first(ladder: Iterable[int], attempt: Callable[[int], T], good: Callable[[T
 
 def patches(bench: Bench) -> Iterator[str]:
     samples = bench.patches()
-    data, ours, theirs = bench.save(samples), [], []
-    for _ in range(bench.repeats):
-        ours.append(bench.run(data, *PATCH_JOB, "--l2", 0.125))
-        theirs.append(_spams(samples, 64, 0.125, 3000))
-    our_time, their_time = median(run.seconds for run in ours), median(seconds for seconds, _ in theirs)
-    mine, best = (score(samples, atoms, 0.125, 0.125) for atoms in (ours[0].atoms, theirs[0][1]))
+    data = bench.save(samples)
+    ours = [bench.run(data, *PATCH_JOB, "--l2", 0.125) for _ in range(bench.repeats)]
+    our_time = median(run.seconds for run in ours)
+    their_time, theirs = _at_its_best(partial(_spams, samples, 64, 0.125, 3000, False), bench.repeats)
+    mine, best = (score(samples, atoms, 0.125, 0.125) for atoms in (ours[0].atoms, theirs))
     yield f"d4l run: {our_time:.2f} s, {ours[0].summary['steps']} steps, objective {mine:.1f}"
     yield f"SPAMS, 3,000 batches and coding: {their_time:.2f} s, objective {best:.1f}"
     yield f"time {our_time / their_time:.2f}x, objective {mine / best - 1:+.3%}"
@@ -55,8 +64,8 @@ def faces(bench: Bench) -> Iterator[str]:
         job = ("--problem", "nnsc", "--atoms", 49, "--l1", weight, "--l2", weight)
         return bench.run(data, "--agents", 2, *job, "--steps", steps)
 
-    def theirs(batches: int) -> tuple[float, Array]:
-        return _spams(samples, 49, weight, batches, positive=True)
+    def theirs(batches: int, threads: int = CORES) -> Timed:
+        return _spams(samples, 49, weight, batches, True, threads)
 
     def reached(atoms: Array) -> bool:
         return score(samples, atoms, weight, weight, nonnegative=True) <= _FACE_TARGET
@@ -65,7 +74,7 @@ def faces(bench: Bench) -> Iterator[str]:
     batches = _first(range(20, 1000, 10), theirs, lambda result: reached(result[1]))
     runs = [ours(steps) for _ in range(bench.repeats)]
     learning, whole = median(run.summary["seconds"] for run in runs), median(run.seconds for run in runs)
-    their_time = median(theirs(batches)[0] for _ in range(bench.repeats))
+    their_time, _ = _at_its_best(partial(theirs, batches), bench.repeats)
     yield f"d4l run: {learning:.2f} s for {steps} steps, and {whole - learning:.2f} s to start and exit"
     yield f"SPAMS: {their_time:.2f} s for {batches} batches and coding"
     yield f"time {learning / their_time:.2f}x; with start-up {whole / their_time:.2f}x"
@@ -74,22 +83,26 @@ def faces(bench: Bench) -> Iterator[str]:
 def sklearn(bench: Bench) -> Iterator[str]:
     from sklearn.decomposition import MiniBatchDictionaryLearning
 
-    samples, times = bench.patches(), []
-    for _ in range(bench.repeats):
-        began = time.perf_counter()
-        learner = MiniBatchDictionaryLearning(64, alpha=0.125, random_state=0).fit(samples)
-        times.append(time.perf_counter() - began)
-    target, data = score(samples, learner.components_, 0.125, 0.0), bench.save(samples)
+    samples = bench.patches()
+
+    def theirs(threads: int) -> Timed:
+        with threadpool_limits(threads):
+            began = time.perf_counter()
+            learner = MiniBatchDictionaryLearning(64, alpha=0.125, random_state=0).fit(samples)
+            return time.perf_counter() - began, learner.components_
+
+    their_time, atoms = _at_its_best(theirs, bench.repeats)
+    target, data = score(samples, atoms, 0.125, 0.0), bench.save(samples)
 
     def ours(steps: int) -> Run:
         return bench.run(data, *PATCH_JOB, "--l2", 0, "--steps", steps)
 
-    steps = _first(range(10, 300, 5), ours, lambda run: score(samples, run.atoms, 0.125, 0.0) <= target)
+    steps = _first(range(2, 300, 2), ours, lambda run: score(samples, run.atoms, 0.125, 0.0) <= target)
     runs = [ours(steps) for _ in range(bench.repeats)]
     whole, learning = median(run.seconds for run in runs), median(run.summary["seconds"] for run in runs)
     default = bench.run(data, *PATCH_JOB, "--l2", 0)
-    yield f"scikit-learn, fit alone: {median(times):.2f} s, objective {target:.1f}"
+    yield f"scikit-learn, fit alone: {their_time:.2f} s, objective {target:.1f}"
     yield f"d4l run to that objective, with start-up and final codes: {whole:.2f} s, {steps} steps"
-    yield f"{median(times) / whole:.1f}x faster; without start-up {median(times) / learning:.1f}x"
+    yield f"{their_time / whole:.1f}x faster; without start-up {their_time / learning:.1f}x"
     gap = score(samples, default.atoms, 0.125, 0.0) / target - 1
     yield f"stopping by itself: {default.seconds:.2f} s, objective {gap:+.2%}"
