@@ -1,5 +1,7 @@
 """The three programs. A command's module is imported only when it is used, which keeps an agent light."""
 
+import atexit
+import gc
 import os
 from importlib import import_module
 from typing import Any
@@ -10,6 +12,7 @@ from d4l_net.errors import D4LError, printable
 
 # Idle BLAS threads otherwise spin for a tenth of a second, on cores that other agents need.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
+atexit.register(gc.freeze)  # collecting garbage on the way out takes longer than a small job's last steps
 
 
 class Program(click.Group):
