@@ -16,7 +16,7 @@ from d4l_net.errors import D4LError, suggest
 from d4l_net.job import Job
 from d4l_net.model import Model
 from d4l_net.protocol.plan import check_pairing
-from d4l_net.runtime.launcher import run_job
+from d4l_net.runtime.launcher import core_count, run_job
 from d4l_net.runtime.simulator import Simulation
 from d4l_net.runtime.site import make_shard
 from d4l_net.topology.spec import Topology
@@ -35,7 +35,7 @@ def _in_simulator(job: Job, topology: Topology, tables: Sequence[Table]) -> Outc
     for table in tables:
         samples = np.array(table.samples, dtype=job.precision, order="C", copy=must_copy or None)
         shards.append(make_shard(replace(table, samples=samples), job))
-    record = Simulation(job, topology, shards).run().record
+    record = Simulation(job, topology, shards, threads=core_count()).run().record
     assert record.model is not None and record.summary is not None
     return Outcome(record.model, record.history, record.summary)
 

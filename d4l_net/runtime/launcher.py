@@ -103,7 +103,7 @@ def _simulate(
     shards = [
         make_shard(replace(t, samples=t.samples.astype(job.precision, copy=False)), job) for t in tables
     ]
-    simulation, observe_at = Simulation(job, topology, shards, directory), 0.0
+    simulation, observe_at = Simulation(job, topology, shards, directory, threads=core_count()), 0.0
     coordinator = simulation.coordinator
     assert coordinator is not None
 

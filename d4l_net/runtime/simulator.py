@@ -5,6 +5,7 @@ import math
 import random
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
@@ -28,6 +29,7 @@ from d4l_net.topology.weights import mixing_matrix
 
 COORDINATOR = -1
 _MOST_EDGE_BYTES = 64 << 20  # of running totals, above which a fault-free job mixes by a matrix product
+_LEAST_THREADED_ENTRIES = 50_000  # in a shard; with fewer, threads only wait for the interpreter
 _AT_ONCE = (0.0,)
 
 
@@ -56,6 +58,7 @@ class Simulation:
         record: Record | None = None,
         timing: Timing | None = None,
         pooled: bool | None = None,
+        threads: int = 1,
     ) -> None:
         self.job, self.topology, self.timing = job, topology, timing or Timing()
         self.record = record or Record()
@@ -67,6 +70,8 @@ class Simulation:
         self.on_measure: Callable[[dict[str, Any]], None] | None = None
         self._pooled = self._is_large(shards[0]) if pooled is None else pooled
         self._pool: list[int] = []
+        self._threads = threads if shards[0].samples.size >= _LEAST_THREADED_ENTRIES else 1
+        self._workers: ThreadPoolExecutor | None = None
         self._matrix: tuple[Any, Array] | None = None
         self._queue: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = count()
@@ -115,7 +120,9 @@ class Simulation:
         self._set_alarm(agent, self.now)
 
     def run(self, until: float = math.inf) -> "Simulation":
-        with threadpool_limits(1):  # blocks are too small to share, and the daemons' rounding is kept
+        # Agents run side by side, not BLAS: blocks are too small to share, and the daemons' rounding is kept.
+        with threadpool_limits(1), ThreadPoolExecutor(self._threads) as workers:
+            self._workers = workers if self._threads > 1 else None
             while self._queue and not self.done and self._queue[0][0] <= until:
                 self.now, _, call, arguments = heapq.heappop(self._queue)
                 call(*arguments)
@@ -159,9 +166,23 @@ class Simulation:
         if agent in self.agents:
             self._agent_does(agent, self.agents[agent].on_peer(sender, message, self.now))
 
-    def _work_done(self, agent: int, machine: Agent, seconds: float) -> None:
+    def _start_work(self, work: Work) -> Callable[[], float]:
+        """Returns a call that waits for the work, and gives its seconds."""
+
+        def timed() -> float:
+            began = time.perf_counter()
+            work.run()
+            return time.perf_counter() - began
+
+        if self._workers:
+            return self._workers.submit(timed).result
+        seconds = timed()
+        return lambda: seconds
+
+    def _work_done(self, agent: int, machine: Agent, scripted: float, outcome: Callable[[], float]) -> None:
+        seconds = outcome()
         if self.agents.get(agent) is machine:
-            self._agent_does(agent, machine.on_work_done(seconds, self.now))
+            self._agent_does(agent, machine.on_work_done(scripted or seconds, self.now))
 
     def command(self, message: Message) -> None:
         """As an operator would give it."""
@@ -201,15 +222,8 @@ class Simulation:
                         agent, COORDINATOR, action.message, self._to_coordinator, self._sessions[agent]
                     )
                 case Work():
-                    began, scripted = time.perf_counter(), self.work_seconds(agent)
-                    action.run()
-                    self.at(
-                        self.now + scripted,
-                        self._work_done,
-                        agent,
-                        machine,
-                        scripted or time.perf_counter() - began,
-                    )
+                    scripted, outcome = self.work_seconds(agent), self._start_work(action)
+                    self.at(self.now + scripted, self._work_done, agent, machine, scripted, outcome)
                 case Pool():
                     self._pool.append(agent)
                     if len(self._pool) == len(self.agents):

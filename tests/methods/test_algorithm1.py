@@ -73,3 +73,14 @@ def test_mixing_by_a_matrix_product_equals_mixing_by_edges(schedule, options):
     assert np.abs(by_edges.model.components - by_matrix.model.components).max() < 1e-9
     for name in ("rounds", "bytes_sent"):
         assert by_edges.summary[name] == by_matrix.summary[name]
+
+
+@pytest.mark.parametrize("options", [OPTIONS, {"steps": 10}], ids=["linearized", "fast"])
+def test_simulated_agents_on_threads_give_the_same_bits(schedule, options):
+    shards = np.array_split(planted(30_000, features=7, atoms=5)[0], 4)  # large enough to get threads
+    options = options | {"tau_d": 2e4}
+    alone, side_by_side = (
+        simulate(shards, topology=schedule, arguments={"threads": threads}, **options).record.model.components
+        for threads in (1, 3)
+    )
+    assert np.array_equal(alone, side_by_side)
