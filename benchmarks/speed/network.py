@@ -1,6 +1,7 @@
 """What rounds cost in time and bytes, and whether ten thousand of them leave a trace."""
 
 import json
+import logging
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -49,31 +50,25 @@ def mixing(bench: Bench) -> Iterator[str]:
         bare.append(seconds_per_round(10, entries, 1000))
     yield f"bare pyzmq loop, {8 * entries:,} bytes a message: {1000 * median(bare):.2f} ms a round"
     for name, times in (("without encryption", plain), ("with encryption", secure)):
-        yield f"{name}: {1000 * median(times):.2f} ms, {median(times) / median(bare):.2f}x"
+        ratios = np.divide(times, bare)
+        spread = f"{ratios.min():.1f}x to {ratios.max():.1f}x"
+        yield f"{name}: {1000 * median(times):.2f} ms, {np.median(ratios):.1f}x ({spread})"
 
 
 def linearized(bench: Bench) -> Iterator[str]:
     data = bench.save(bench.patches())
-    job = (
-        "--simulate",
-        "--method",
-        "linearized",
-        "--topology",
-        _TOPOLOGIES / "undirected-150.toml",
-        "--steps",
-        12,
-    )
+    network = ("--topology", _TOPOLOGIES / "undirected-150.toml", "--weights", "metropolis")
+    job = ("--simulate", "--method", "linearized", "--steps", 12, "--l1", 0.125, "--l2", 0.125, *network)
     for dtype in ("float64", "float32"):
-        rows = bench.run(
-            data, *job, "--weights", "metropolis", "--l1", 0.125, "--l2", 0.125, "--dtype", dtype
-        ).metrics
-        seconds = median(np.diff([row["seconds"] for row in rows[:-1]]))
+        runs = [bench.run(data, *job, "--dtype", dtype).metrics for _ in range(bench.repeats)]
+        seconds = np.median([np.diff([row["seconds"] for row in rows[:-1]]) for rows in runs])
         yield f"{dtype}: {seconds:.3f} s an iteration, {seconds / 2.862:.3f}x the paper's time on its own machine"
 
 
 def traffic(bench: Bench) -> Iterator[str]:
     """Bytes an agent sends until the saved model reaches the paper's objective on the faces."""
     faces, target = bench.faces(), 169.8
+    logging.getLogger("d4l_net").setLevel(logging.ERROR)  # each run that is too short would warn
     paper = {"gamma0": 0.2, "tau_d": 10.0, "tau_x": 10.0, "init": "samples"}
     tunings = {"fast": {}, "linearized": paper, "plain": paper, "atc": paper, "prox-pda": {"init": "samples"}}
     topology = load_topology("torus")  # the one kind of graph that every method accepts
@@ -89,7 +84,7 @@ def traffic(bench: Bench) -> Iterator[str]:
         outcome = "reaches" if summary["objective"] <= target else "is still at"
         yield (
             f"{method}: {outcome} {summary['objective']:.1f} after {steps} steps, {summary['rounds']} rounds "
-            f"and {summary['bytes_sent'] / 10 / 1e6:.1f} MB an agent"
+            f"and {summary['bytes_sent'] / 10 / 1e6:.1f} MB an agent; copies within {summary['consensus_error']:.0e}"
         )
 
 
