@@ -83,10 +83,9 @@ def measures(learners: Sequence[Learner]) -> Point:
     objective, stationarity, gradient = problem.dictionary_penalty(mean), 0.0, np.zeros(mean.shape)
     rounded = mean.astype(learners[0].method.dtype)
     for learner in learners:
-        arguments = rounded, learner.method.codes, learner.method.batch
-        objective += problem.local_objective(*arguments)
-        stationarity = max(stationarity, problem.code_stationarity(*arguments))
-        gradient += problem.dictionary_gradient(*arguments)
+        value, on_codes, on_dictionary = problem.assess(rounded, learner.method.codes, learner.method.batch)
+        objective, stationarity = objective + value, max(stationarity, on_codes)
+        gradient += on_dictionary
     return {
         "objective": objective,
         "consensus_error": consensus_error(copies, mean),

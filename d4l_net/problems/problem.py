@@ -136,9 +136,6 @@ class Problem:
             total += on_dictionary
         return objective, worst, total
 
-    def code_stationarity(self, dictionary: Array, codes: Array, batch: Batch) -> float:
-        return self.assess(dictionary, codes, batch)[1]
-
 
 def cache_blocks(samples: int, shape: tuple[int, ...]) -> list[slice]:
     """Runs of samples whose codes stay in cache, and whose temporaries stay small, for a K x W dictionary."""
