@@ -114,16 +114,20 @@ def _atom_penalty(dictionary: Array, weight: float) -> float:
 
 def _readings(bench: Bench, faces: Data) -> Section:
     """The paper states no preprocessing, and its norm bound can be read in two ways."""
-    rows, options = [], _problem(faces, "spca") | {"agents": 1, "dtype": "float64"}
-    for bound in ("atoms", "rows"):
-        for center in (False, True):
-            job = Job(steps=bench.size.central_steps, bound=bound, center=center, **options)
-            outcome = bench.runner.run(faces, job, "complete")
-            objective, penalty = outcome.last["objective"], _atom_penalty(outcome.dictionary, options["l1"])
-            used = np.count_nonzero(outcome.dictionary.any(axis=1))
-            rows.append(
-                [bound, "yes" if center else "no", f"{objective:.1f}", f"{objective - penalty:.1f}", used]
-            )
-    header = ("bound on", "centred", "objective", "without the atoms' penalty", "atoms used")
+    rows, stated = [], _problem(faces, "spca") | {"agents": 1, "dtype": "float64"}
+    readings: dict[str, dict[str, Any]] = {
+        "as stated": {},
+        "centred": {"center": True},
+        "bound on rows": {"bound": "rows"},
+        "bound on rows, centred": {"bound": "rows", "center": True},
+        "half the atoms' penalty": dict.fromkeys(("atom_l1", "atom_l2"), stated["atom_l1"] / 2),
+    }
+    for name, changes in readings.items():
+        options = stated | changes
+        outcome = bench.runner.run(faces, Job(steps=bench.size.central_steps, **options), "complete")
+        objective, penalty = outcome.last["objective"], _atom_penalty(outcome.dictionary, options["atom_l1"])
+        used = np.count_nonzero(outcome.dictionary.any(axis=1))
+        rows.append([name, f"{objective:.1f}", f"{objective - penalty:.1f}", used])
+    header = ("reading", "objective", "without the atoms' penalty", "atoms used")
     note = f"All faces at one agent, {bench.size.central_steps} steps of fast. The paper has 181.9 to 186.3."
     return Section("SPCA on the faces, under each reading of the problem", header, rows, note)
