@@ -46,6 +46,13 @@ class Container:
         path.chmod(mode)
         return path
 
+    def _stored_at(self, root, target):
+        """A volume hides the root's mount points below it, as /tmp does for a checkout there."""
+        for source, at, _ in self.mounts + self._scratch:
+            if Path(at) in target.parents:
+                return source / target.relative_to(at)
+        return root / target.relative_to("/")
+
     def execute(self, *words):
         """Beside what `start` began."""
         if subprocess.run([tool("unshare"), "--mount", "true"], capture_output=True).returncode:
@@ -57,10 +64,10 @@ class Container:
         mounts += [(path, path, True) for path in ("/dev/null", "/dev/urandom")] + self.mounts + self._scratch
         table = [f"{root} {root} none bind,ro"]
         for source, target, writable in sorted(mounts, key=lambda mount: str(mount[1])):
-            point = root / str(target).lstrip("/")
+            point = self._stored_at(root, Path(target))
             point.parent.mkdir(parents=True, exist_ok=True)
             point.mkdir(exist_ok=True) if Path(source).is_dir() else point.touch()
-            table.append(f"{source} {point} none bind,{'rw' if writable else 'ro'}")
+            table.append(f"{source} {root}{target} none bind,{'rw' if writable else 'ro'}")
         root.with_suffix(".fstab").write_text("\n".join(table) + "\n")
         user, group = self.user.split(":")
         bound = ",".join(["-all", *(f"+{name.lower()}" for name in self.capabilities)])
