@@ -45,7 +45,8 @@ class Faulty(Simulation):
 
     def delays(self, sender, receiver, message):
         if self._wire:
-            assert encode(decode(encode(message))) == encode(message)
+            sent = encode(message)
+            assert encode(decode(sent)) == sent
         for rule in self.rules:
             if (delays := rule(sender, receiver, message)) is not None:
                 return delays
