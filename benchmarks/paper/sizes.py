@@ -36,7 +36,7 @@ FULL = Size(
     tuning_side=172,
     tuning=1000,
     boat_digraphs=dict.fromkeys(_LARGE, (1000, 1000)),
-    lung=dict.fromkeys(_LARGE, (1000, 1000)),
+    lung=dict.fromkeys(_LARGE, (1500, 1500)),
     faces_nnsc=dict.fromkeys(_SMALL, (1500, 1500)),
     faces_spca=dict.fromkeys(_SMALL, (1500, 1500)),
     patches=dict.fromkeys(_SMALL, (1500, 1500)),
@@ -46,17 +46,13 @@ FULL = Size(
 STANDARD = Size(
     realisations=1,
     boat_side=512,
-    boat={"linearized": 1000, "plain": 1000, "atc": 50, "prox-pda": 70},
+    boat={"linearized": 1000, "plain": 1000, "atc": 200, "prox-pda": 200},
     tuning_side=172,  # which gives an agent as many patches as in the paper
     tuning=200,
-    boat_digraphs={"n3": (20, 20)},
-    lung={"n1": (0, 0), "n2": (0, 0), "n3": (0, 0), "n4": (1500, 1500)},
-    faces_nnsc={
-        **dict.fromkeys(("n4", "n5"), (1500, 1500)),
-        **dict.fromkeys(("n6", "n7"), (1500, 400)),
-        **dict.fromkeys(("n8", "n9"), (800, 100)),
-    },
-    faces_spca={"n4": (1500, 300)},
+    boat_digraphs=dict.fromkeys(_LARGE, (200, 200)),
+    lung=dict.fromkeys(_LARGE, (1500, 750)),
+    faces_nnsc=dict.fromkeys(_SMALL, (1500, 1500)),
+    faces_spca=dict.fromkeys(_SMALL, (1500, 0)) | {"n4": (1500, 1500)},
     patches={"n4": (200, 200)},
     changing=800,
 )
