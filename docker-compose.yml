@@ -43,7 +43,7 @@ services:
   # It alone is root, because the engine creates OUT and the volumes for root.
   prepare:
     <<: *confined
-    command: [python, -P, -m, d4l_net.apps.compose]
+    command: [python, -P, -m, d4l_net.cli.prepare]
     user: "0:0"
     cap_add: [CHOWN, DAC_OVERRIDE, FOWNER, SETGID, SETUID]
     network_mode: none

@@ -32,7 +32,7 @@ def load_model(path: str | os.PathLike[str]) -> "Model":
     """Read a model.npz, or the run or state directory that holds one."""
     from pathlib import Path
 
-    from d4l_net.data import model_file
+    from d4l_net.store import model_file
 
     return model_file.load_model(Path(path))
 

@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
+from d4l_net.data.schedules.files import load_topology
 from d4l_net.data.table import Table
 from d4l_net.job import Job
-from d4l_net.runtime.addresses import parse_endpoint
 from d4l_net.runtime.simulator import Simulation
 from d4l_net.runtime.site import make_shard
-from d4l_net.runtime.tokens import read_token
-from d4l_net.runtime.uplink import command
-from d4l_net.topology.files import load_topology
+from d4l_net.transport.addresses import parse_endpoint
+from d4l_net.transport.tokens import read_token
+from d4l_net.transport.uplink import command
 
 ROOT = Path(__file__).resolve().parents[1]
 BIN = Path(sys.executable).parent

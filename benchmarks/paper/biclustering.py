@@ -9,7 +9,7 @@ from benchmarks.paper.bench import Bench
 from benchmarks.paper.report import MISSING, Section, draw_panels
 from benchmarks.paper.runs import Data, average, paper_job
 from benchmarks.paper.sizes import AGENTS
-from d4l_net.apps.bicluster import cluster_rows, jaccard
+from d4l_net.apps.bicluster.grouping import cluster_rows, jaccard
 from d4l_net.job import Job
 
 PROBLEM: dict[str, Any] = {

@@ -7,8 +7,8 @@ from zipfile import BadZipFile
 import numpy as np
 
 from d4l_net.arrays import Array
-from d4l_net.data.images import read_image
-from d4l_net.data.patches import patch_windows
+from d4l_net.data.pictures.images import read_image
+from d4l_net.data.pictures.patches import patch_windows
 from d4l_net.errors import D4LError
 
 FILES = {

@@ -11,9 +11,9 @@ from benchmarks.paper.bench import Bench
 from benchmarks.paper.report import MISSING, Section, draw_panels
 from benchmarks.paper.runs import Data, Outcome, Point, average, paper_job
 from benchmarks.paper.sizes import AGENTS
-from d4l_net.apps.denoise import psnr, rebuild
+from d4l_net.apps.denoise.rebuilding import psnr, rebuild
 from d4l_net.arrays import Array
-from d4l_net.data.patches import extract_patches
+from d4l_net.data.pictures.patches import extract_patches
 from d4l_net.job import Job, flag
 from d4l_net.protocol.learner import Learner
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from d4l_net.arrays import Array
-from d4l_net.data.archive import replacing
+from d4l_net.data.schedules.files import load_topology
 from d4l_net.data.table import Table
 from d4l_net.job import Job
 from d4l_net.problems.problem import consensus_error
@@ -21,7 +21,7 @@ from d4l_net.protocol.learner import Learner
 from d4l_net.protocol.plan import check_pairing
 from d4l_net.runtime.simulator import Simulation
 from d4l_net.runtime.site import make_shard
-from d4l_net.topology.files import load_topology
+from d4l_net.store.files import replacing
 from d4l_net.topology.spec import BUILTIN
 
 TOPOLOGIES = Path(__file__).resolve().parents[2] / "topologies"

@@ -17,10 +17,10 @@ import numpy as np
 import spams
 
 from d4l_net.arrays import Array
-from d4l_net.runtime.addresses import parse_endpoint
-from d4l_net.runtime.launcher import core_count
-from d4l_net.runtime.tokens import read_token
-from d4l_net.runtime.uplink import command
+from d4l_net.runtime.resources import core_count
+from d4l_net.transport.addresses import parse_endpoint
+from d4l_net.transport.tokens import read_token
+from d4l_net.transport.uplink import command
 
 CORES = core_count()
 BIN = Path(sys.executable).parent
@@ -44,8 +44,8 @@ class Bench:
 
     def patches(self, seed: int = 0) -> Array:
         """The boat's 255,025 centred 8x8 patches, with the paper's noise."""
-        from d4l_net.data.images import read_image
-        from d4l_net.data.patches import extract_patches
+        from d4l_net.data.pictures.images import read_image
+        from d4l_net.data.pictures.patches import extract_patches
 
         pixels = read_image(self.data / "boat_512.png").pixels / 255
         noisy = pixels + np.random.default_rng(seed).normal(0, _NOISE, pixels.shape)

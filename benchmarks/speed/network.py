@@ -11,12 +11,12 @@ import numpy as np
 
 from benchmarks.speed.bare_loop import seconds_per_round
 from benchmarks.speed.harness import Bench, daemons, megabytes
+from d4l_net.data.schedules.files import load_topology
 from d4l_net.data.table import Table
 from d4l_net.job import Job
 from d4l_net.runtime.launcher import split_table
 from d4l_net.runtime.simulator import Simulation
 from d4l_net.runtime.site import make_shard
-from d4l_net.topology.files import load_topology
 
 _TOPOLOGIES = Path(__file__).resolve().parents[2] / "topologies"
 _PERIOD = 300

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from d4l_net.arrays import Array
-from d4l_net.data.images import read_image
-from d4l_net.data.patches import extract_patches
+from d4l_net.data.pictures.images import read_image
+from d4l_net.data.pictures.patches import extract_patches
 from d4l_net.data.shards import shard_name, shard_slices, write_shard
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError

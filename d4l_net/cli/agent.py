@@ -11,9 +11,9 @@ from d4l_net.cli.reading import read_options
 from d4l_net.data.table import ReadOptions
 from d4l_net.errors import D4LError
 from d4l_net.runtime import logs
-from d4l_net.runtime.addresses import Endpoint, parse_endpoint
 from d4l_net.runtime.agent_daemon import AgentDaemon, AgentOptions
 from d4l_net.runtime.site import DiskSite
+from d4l_net.transport.addresses import Endpoint, parse_endpoint
 
 
 @click.command()

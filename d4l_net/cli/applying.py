@@ -11,11 +11,11 @@ import click
 from d4l_net.cli.options import PATH
 from d4l_net.cli.reading import read_options
 from d4l_net.data.formats import kind_of_file
-from d4l_net.data.model_file import load_model
 from d4l_net.data.reader import ReadOptions, read_samples
 from d4l_net.errors import D4LError
 from d4l_net.protocol.membership import misfit
 from d4l_net.protocol.messages import ShardFacts
+from d4l_net.store.model_file import load_model
 
 
 def with_model_and_data(command: Callable[..., None]) -> Callable[..., None]:

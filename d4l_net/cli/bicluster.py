@@ -6,20 +6,20 @@ from typing import Any
 import click
 import numpy as np
 
-from d4l_net.apps.bicluster import cluster_rows, group_columns, jaccard
-from d4l_net.apps.bicluster_files import FILES, Grouping, write_groups
+from d4l_net.apps.bicluster.files import FILES, Grouping, write_groups
+from d4l_net.apps.bicluster.grouping import cluster_rows, group_columns, jaccard
 from d4l_net.apps.outputs import refuse_existing
 from d4l_net.arrays import Array
 from d4l_net.cli.job_options import CLASSIFIER_OPTIONS, JobRequest, job_options
 from d4l_net.cli.local import print_summary, watching
 from d4l_net.cli.options import PATH
 from d4l_net.cli.reading import read_options
-from d4l_net.data.model_file import load_model
 from d4l_net.data.reader import ReadOptions, read_samples
 from d4l_net.data.table import Table, counted, listed
 from d4l_net.errors import D4LError, printable
 from d4l_net.job import Job
 from d4l_net.runtime.launcher import run_job, split_table
+from d4l_net.store.model_file import load_model
 
 
 @click.command()

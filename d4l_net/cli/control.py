@@ -8,9 +8,9 @@ from rich.console import Console
 
 from d4l_net.cli.options import connection_options
 from d4l_net.monitor.view import headline, status_lines
-from d4l_net.runtime.addresses import Endpoint
-from d4l_net.runtime.tokens import read_token
-from d4l_net.runtime.uplink import command
+from d4l_net.transport.addresses import Endpoint
+from d4l_net.transport.tokens import read_token
+from d4l_net.transport.uplink import command
 
 
 @click.command()

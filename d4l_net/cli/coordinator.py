@@ -13,11 +13,11 @@ from d4l_net.errors import D4LError
 from d4l_net.protocol.plan import check_pairing
 from d4l_net.protocol.rounds import Timing
 from d4l_net.runtime import logs
-from d4l_net.runtime.addresses import parse_endpoint
 from d4l_net.runtime.coordinator_daemon import open_coordinator
 from d4l_net.runtime.run_directory import open_run_directory
 from d4l_net.runtime.site import SAMPLES_WARNING
-from d4l_net.runtime.tokens import write_token
+from d4l_net.transport.addresses import parse_endpoint
+from d4l_net.transport.tokens import write_token
 
 _SECONDS = click.FloatRange(0, 1e9)
 

@@ -7,18 +7,18 @@ import click
 import numpy as np
 
 from d4l_net.apps.demo import NOISE, demo_photograph
-from d4l_net.apps.denoise import psnr
-from d4l_net.apps.denoise_job import NoisyImage
+from d4l_net.apps.denoise.job import NoisyImage
+from d4l_net.apps.denoise.rebuilding import psnr
 from d4l_net.apps.outputs import refuse_existing
 from d4l_net.cli.local import print_summary, watching
 from d4l_net.cli.options import PATH
-from d4l_net.data.images import Picture, write_image
 from d4l_net.data.job_file import load_job
-from d4l_net.data.model_file import load_model
+from d4l_net.data.pictures.images import Picture, write_image
 from d4l_net.errors import printable
 from d4l_net.job import Job
 from d4l_net.monitor.atoms import tile_atoms
 from d4l_net.runtime.launcher import run_job
+from d4l_net.store.model_file import load_model
 
 _PICTURES = ("noisy.png", "denoised.png", "atoms.png")
 _ATOM_ZOOM = 5

@@ -9,11 +9,11 @@ from tempfile import TemporaryDirectory
 import click
 import numpy as np
 
-from d4l_net.apps.denoise_job import examine
+from d4l_net.apps.denoise.job import examine
 from d4l_net.cli.job_options import CLASSIFIER_OPTIONS, JobRequest, job_options
 from d4l_net.cli.local import watching
 from d4l_net.cli.options import PATH
-from d4l_net.data.images import check_writable, read_image, write_image
+from d4l_net.data.pictures.images import check_writable, read_image, write_image
 from d4l_net.data.table import counted
 from d4l_net.errors import D4LError, printable
 from d4l_net.runtime.launcher import run_job

@@ -6,10 +6,10 @@ import click
 import numpy as np
 
 from d4l_net.cli.applying import with_model_and_data
-from d4l_net.data.archive import replacing
 from d4l_net.data.table import Table
 from d4l_net.errors import printable
 from d4l_net.model import Model
+from d4l_net.store.files import replacing
 
 
 @click.command()

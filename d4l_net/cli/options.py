@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import click
 
-from d4l_net.runtime.addresses import Endpoint, parse_endpoint
+from d4l_net.transport.addresses import Endpoint, parse_endpoint
 
 F = TypeVar("F", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path)

@@ -7,6 +7,8 @@ from pathlib import Path
 import click
 import numpy as np
 
+from d4l_net.data.schedules.files import format_schedule, load_topology
+from d4l_net.data.schedules.traces import parse_moment, read_trace
 from d4l_net.errors import D4LError, printable
 from d4l_net.topology.connectivity import (
     connectivity_window,
@@ -15,10 +17,8 @@ from d4l_net.topology.connectivity import (
     name_agents,
     strong_parts,
 )
-from d4l_net.topology.files import format_schedule, load_topology
 from d4l_net.topology.schedule import MOST_AGENTS, Schedule
 from d4l_net.topology.spreading import round_limit, rounds_per_step
-from d4l_net.topology.traces import parse_moment, read_trace
 from d4l_net.topology.windows import Trace, cut_into_rounds, largest_part, parse_duration
 
 _DEFAULT_AGENTS = 8

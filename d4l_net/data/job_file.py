@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile, ZipFile
 
-from d4l_net.data.model_file import load_model
 from d4l_net.data.reader import read_samples
+from d4l_net.data.schedules.files import load_topology
 from d4l_net.errors import D4LError, suggest
 from d4l_net.job import Job
 from d4l_net.model import Model
 from d4l_net.records import RecordError, from_record
-from d4l_net.topology.files import load_topology
+from d4l_net.store.model_file import load_model
 from d4l_net.topology.spec import BUILTIN, Topology
 
 JOB_VERSION = 1

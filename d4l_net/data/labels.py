@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from d4l_net.arrays import Array
-from d4l_net.data.containers import open_arrays
+from d4l_net.data.arrays.containers import open_arrays
 from d4l_net.data.convert import Stored
 from d4l_net.data.formats import kind_of_file
 from d4l_net.data.table import quoted

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from d4l_net.data.containers import OPENERS, choose_array, open_arrays
+from d4l_net.data.arrays.containers import OPENERS, choose_array, open_arrays
 from d4l_net.data.convert import Target, to_samples
 from d4l_net.data.formats import kind_of_file
 from d4l_net.data.labels import labels_of_array, read_labels, tidy_labels
@@ -52,14 +52,14 @@ def _read(path: Path, kind: str, options: ReadOptions, target: Target) -> Draft:
     if kind in OPENERS:
         return _read_array(path, kind, options, target)
     if kind == "image":
-        from d4l_net.data.image_samples import read_image_samples
+        from d4l_net.data.pictures.image_samples import read_image_samples
 
         return read_image_samples(path, options, target)
     if kind == "Excel":
-        from d4l_net.data.sheets import read_workbook
+        from d4l_net.data.tables.sheets import read_workbook
 
         return read_workbook(path, options, target)
-    from d4l_net.data.tabular import read_delimited
+    from d4l_net.data.tables.tabular import read_delimited
 
     return read_delimited(path, options, target)
 

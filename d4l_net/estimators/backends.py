@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from d4l_net.data.model_file import load_model
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError, suggest
 from d4l_net.job import Job
 from d4l_net.model import Model
 from d4l_net.protocol.plan import check_pairing
-from d4l_net.runtime.launcher import core_count, run_job
+from d4l_net.runtime.launcher import run_job
+from d4l_net.runtime.resources import core_count
 from d4l_net.runtime.simulator import Simulation
 from d4l_net.runtime.site import make_shard
+from d4l_net.store.model_file import load_model
 from d4l_net.topology.spec import Topology
 
 

@@ -17,7 +17,6 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_random_
 
 from d4l_net.arrays import Array
 from d4l_net.data.job_file import load_job
-from d4l_net.data.model_file import load_model, save_model
 from d4l_net.data.shards import shard_slices
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError, suggest
@@ -26,6 +25,7 @@ from d4l_net.job import Job
 from d4l_net.model import Model
 from d4l_net.records import RecordError, from_record
 from d4l_net.runtime.site import SAMPLES_WARNING
+from d4l_net.store.model_file import load_model, save_model
 from d4l_net.topology.spec import Topology
 
 FLOATS = [np.float64, np.float32]  # anything else becomes the first

@@ -8,10 +8,10 @@ from typing import Any
 
 from d4l_net.errors import D4LError
 from d4l_net.protocol.messages import Command, Message, Outcome, Refusal
-from d4l_net.runtime import sockets
-from d4l_net.runtime.addresses import Endpoint
-from d4l_net.runtime.tokens import Token
-from d4l_net.runtime.uplink import Uplink
+from d4l_net.transport import sockets
+from d4l_net.transport.addresses import Endpoint
+from d4l_net.transport.tokens import Token
+from d4l_net.transport.uplink import Uplink
 
 _FIRST_ANSWER_WITHIN = 7.0
 _REPEAT_AFTER = 1.0

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from d4l_net.arrays import Array
-from d4l_net.data.archive import replacing
 from d4l_net.job import flag
 from d4l_net.model import Model
 from d4l_net.monitor import charts
@@ -16,6 +15,7 @@ from d4l_net.monitor.page import Markup, chart, document, folded, note, table, t
 from d4l_net.monitor.run_files import Row, Run, read_run
 from d4l_net.monitor.schedule_plot import draw_schedule
 from d4l_net.monitor.units import MISSING, duration, figure, plural, size
+from d4l_net.store.files import replacing
 
 _CURVES = (("objective", 7), ("consensus_error", 2), ("stationarity", 2))  # with the digits shown
 _ENDINGS = {

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from d4l_net.data.archive import read_archive
-from d4l_net.data.model_file import load_model
 from d4l_net.errors import D4LError
 from d4l_net.model import Model
 from d4l_net.runtime.record import SUMMARY_VERSION
 from d4l_net.runtime.run_directory import RUN_VERSION, CoordinatorCheckpoint
 from d4l_net.runtime.storage import CHECKPOINT_VERSION
+from d4l_net.store.archive import read_archive
+from d4l_net.store.model_file import load_model
 from d4l_net.topology.spec import Topology
 
 Row = dict[str, Any]

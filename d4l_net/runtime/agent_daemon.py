@@ -15,13 +15,13 @@ from d4l_net.errors import D4LError
 from d4l_net.protocol.actions import Action, Admit, Exit, Listen, Note, Publish, Redial, Send, Work
 from d4l_net.protocol.agent import Agent
 from d4l_net.protocol.messages import Hello, Leave, Message, Release
-from d4l_net.runtime import sockets
-from d4l_net.runtime.addresses import Endpoint, route_to
 from d4l_net.runtime.logs import log_note
-from d4l_net.runtime.mesh import Mesh
 from d4l_net.runtime.site import DiskSite
-from d4l_net.runtime.tokens import Token, read_token
-from d4l_net.runtime.uplink import Uplink
+from d4l_net.transport import sockets
+from d4l_net.transport.addresses import Endpoint, route_to
+from d4l_net.transport.mesh import Mesh
+from d4l_net.transport.tokens import Token, read_token
+from d4l_net.transport.uplink import Uplink
 
 #: Under this many bytes of samples, more BLAS threads only wait for each other.
 THREADED_SHARD_BYTES = 64 << 20

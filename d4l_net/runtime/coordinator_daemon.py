@@ -17,11 +17,11 @@ from d4l_net.protocol.codec import BadMessage, VersionMismatch, decode, encode
 from d4l_net.protocol.coordinator import Coordinator
 from d4l_net.protocol.messages import PROTOCOL_VERSION, Outcome, Refusal
 from d4l_net.protocol.rounds import Timing
-from d4l_net.runtime import sockets
-from d4l_net.runtime.addresses import Endpoint
 from d4l_net.runtime.run_directory import RunDirectory
-from d4l_net.runtime.tokens import SECRET_BYTES, Keyring
 from d4l_net.topology.spec import Topology
+from d4l_net.transport import sockets
+from d4l_net.transport.addresses import Endpoint
+from d4l_net.transport.tokens import SECRET_BYTES, Keyring
 
 Observer = Callable[[dict[str, Any]], None]
 OBSERVE_EVERY = 0.1

@@ -18,11 +18,12 @@ from d4l_net.job import Job
 from d4l_net.protocol.membership import class_order
 from d4l_net.protocol.plan import check_pairing
 from d4l_net.protocol.rounds import Timing
-from d4l_net.runtime.addresses import Endpoint
 from d4l_net.runtime.coordinator_daemon import OBSERVE_EVERY, Observer, open_coordinator
+from d4l_net.runtime.resources import core_count
 from d4l_net.runtime.run_directory import RunDirectory, open_run_directory
 from d4l_net.runtime.site import SAMPLES_WARNING, fingerprint, make_shard, write_results
 from d4l_net.topology.spec import Topology
+from d4l_net.transport.addresses import Endpoint
 
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _GRACE_SECONDS = 10.0
@@ -40,10 +41,6 @@ def split_table(table: Table, agents: int) -> list[Table]:
         )
         for rows in shard_slices(len(table.samples), agents)
     ]
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_job(

@@ -10,8 +10,6 @@ from typing import IO, Any
 
 import numpy as np
 
-from d4l_net.data.archive import replacing
-from d4l_net.data.model_file import save_model
 from d4l_net.errors import D4LError
 from d4l_net.job import Job, flag
 from d4l_net.model import assemble
@@ -20,6 +18,8 @@ from d4l_net.protocol.rounds import Progress
 from d4l_net.records import to_record
 from d4l_net.runtime.record import Record
 from d4l_net.runtime.storage import Checkpoints, owning
+from d4l_net.store.files import replacing
+from d4l_net.store.model_file import save_model
 from d4l_net.topology.spec import Topology
 
 RUN_VERSION = 1

@@ -11,8 +11,6 @@ from pathlib import Path
 import numpy as np
 
 from d4l_net.arrays import Array
-from d4l_net.data.archive import replacing
-from d4l_net.data.model_file import save_model
 from d4l_net.data.reader import ReadOptions, Table, read_samples
 from d4l_net.data.shards import list_shards
 from d4l_net.errors import D4LError
@@ -22,6 +20,8 @@ from d4l_net.problems.catalog import Parameters
 from d4l_net.protocol.learner import Shard, Snapshot
 from d4l_net.protocol.messages import ShardFacts, Welcome
 from d4l_net.runtime.storage import Checkpoints, owning
+from d4l_net.store.files import replacing
+from d4l_net.store.model_file import save_model
 
 LEASE_VERSION = 1
 SAMPLES_WARNING = "--init samples sends raw samples to the neighbours, as the first dictionary"

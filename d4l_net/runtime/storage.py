@@ -8,8 +8,8 @@ from itertools import count
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from d4l_net.data.archive import Damaged, read_archive, write_archive
 from d4l_net.errors import D4LError
+from d4l_net.store.archive import Damaged, read_archive, write_archive
 
 T = TypeVar("T")
 CHECKPOINT_VERSION = 1

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from sklearn.cluster import KMeans
 
-from d4l_net.apps.bicluster import cluster_rows, group_columns, jaccard
-from d4l_net.data.images import read_image
+from d4l_net.apps.bicluster.grouping import cluster_rows, group_columns, jaccard
+from d4l_net.data.pictures.images import read_image
 from d4l_net.errors import D4LError
 
 PAPER = ("--atoms", 3, "--l1", 0.1, "--l2", 0.1, "--atom-l1", 0.1, "--atom-l2", 0.1, "--no-center")

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from d4l_net.apps.demo import demo_photograph, write_demo_shards
-from d4l_net.apps.denoise import psnr
-from d4l_net.data.images import read_image
+from d4l_net.apps.denoise.rebuilding import psnr
+from d4l_net.data.pictures.images import read_image
 from d4l_net.data.reader import read_samples
 from d4l_net.data.shards import list_shards
 from d4l_net.errors import D4LError

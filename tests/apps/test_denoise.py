@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from d4l_net.apps.demo import demo_photograph
-from d4l_net.apps.denoise import psnr
-from d4l_net.apps.denoise_job import NoisyImage
-from d4l_net.data.images import Picture, read_image, write_image
-from d4l_net.data.model_file import load_model, save_model
+from d4l_net.apps.denoise.job import NoisyImage
+from d4l_net.apps.denoise.rebuilding import psnr
+from d4l_net.data.pictures.images import Picture, read_image, write_image
 from d4l_net.job import Job
+from d4l_net.store.model_file import load_model, save_model
 
 CLEAN = demo_photograph()[0][100:180, 200:290]
 

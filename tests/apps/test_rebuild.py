@@ -4,9 +4,9 @@ from scipy.fft import dct
 from sklearn.linear_model import orthogonal_mp
 
 from d4l_net.apps.demo import demo_photograph
-from d4l_net.apps.denoise import cut_parts, psnr, rebuild
-from d4l_net.apps.noise import estimate_sigma
-from d4l_net.apps.pursuit import pursue
+from d4l_net.apps.denoise.noise import estimate_sigma
+from d4l_net.apps.denoise.pursuit import pursue
+from d4l_net.apps.denoise.rebuilding import cut_parts, psnr, rebuild
 from d4l_net.errors import D4LError
 
 COSINES = np.kron(*[dct(np.eye(8), axis=0, norm="ortho")] * 2)

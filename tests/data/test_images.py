@@ -4,8 +4,8 @@ import tifffile
 from PIL import Image, ImageOps
 
 from d4l_net.data import memory
-from d4l_net.data.images import Picture, read_image, write_image
-from d4l_net.data.patches import extract_patches
+from d4l_net.data.pictures.images import Picture, read_image, write_image
+from d4l_net.data.pictures.patches import extract_patches
 from d4l_net.data.reader import ReadOptions, read_samples
 from d4l_net.errors import D4LError
 

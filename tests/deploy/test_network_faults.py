@@ -6,9 +6,9 @@ import re
 import numpy as np
 import pytest
 
-from d4l_net.runtime.addresses import Endpoint
-from d4l_net.runtime.tokens import read_token
-from d4l_net.runtime.uplink import command
+from d4l_net.transport.addresses import Endpoint
+from d4l_net.transport.tokens import read_token
+from d4l_net.transport.uplink import command
 from tests.deploy.hosts import run, tool
 from tests.support import planted, simulate, until
 

@@ -8,8 +8,8 @@ from dataclasses import fields
 import numpy as np
 import pytest
 
-from d4l_net.apps.compose import Mounts, Variables, prepare
 from d4l_net.cli.job_options import JobRequest
+from d4l_net.cli.prepare import Mounts, Variables, prepare
 from d4l_net.data.reader import ReadOptions
 from d4l_net.errors import D4LError
 from tests.support import ROOT, planted

@@ -5,7 +5,6 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from d4l_net.data.model_file import load_model
 from d4l_net.errors import D4LError
 from d4l_net.job import Job
 from d4l_net.methods.paper import QuadraticCodes
@@ -13,6 +12,7 @@ from d4l_net.problems.constraints import NonNegative, Unconstrained
 from d4l_net.problems.penalties import ElasticNet
 from d4l_net.problems.problem import Regulariser
 from d4l_net.protocol.plan import check_pairing
+from d4l_net.store.model_file import load_model
 from d4l_net.topology.schedule import Schedule
 from d4l_net.topology.spec import Topology
 from tests.support import cli, planted, simulate

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from d4l_net.data.model_file import load_model
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError
 from d4l_net.job import Job
@@ -17,6 +16,7 @@ from d4l_net.monitor.atoms import tile_atoms
 from d4l_net.monitor.charts import draw_curve
 from d4l_net.monitor.report import write_report
 from d4l_net.runtime.launcher import run_job, split_table
+from d4l_net.store.model_file import load_model
 from d4l_net.topology.schedule import Schedule
 from d4l_net.topology.spec import Topology
 from tests.monitor.samples import ESCAPED, HOSTILE

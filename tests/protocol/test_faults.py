@@ -4,10 +4,10 @@ import random
 import numpy as np
 import pytest
 
+from d4l_net.data.schedules.files import load_topology
 from d4l_net.protocol.messages import Command, Finish, Hello, Leave, Ready, Report, Share, Tick
 from d4l_net.protocol.rounds import Timing
 from d4l_net.runtime.simulator import COORDINATOR
-from d4l_net.topology.files import load_topology
 from tests.protocol.faults import OPTIONS, assert_like_undisturbed, faulty, parts, random_faults
 from tests.support import planted, simulate, simulation
 

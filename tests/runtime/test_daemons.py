@@ -8,7 +8,7 @@ import time
 import numpy as np
 import pytest
 
-from d4l_net.runtime.tokens import Keyring
+from d4l_net.transport.tokens import Keyring
 from tests.support import ENVIRONMENT, cli, planted, simulate, until
 
 SHARDS = np.array_split(planted(450)[0], 3)

@@ -6,15 +6,15 @@ import shutil
 import numpy as np
 import pytest
 
-from d4l_net.data import archive
 from d4l_net.data.job_file import load_job
-from d4l_net.data.model_file import load_model
 from d4l_net.data.reader import ReadOptions
 from d4l_net.errors import D4LError
 from d4l_net.protocol.learner import Snapshot
 from d4l_net.runtime.site import AgentCheckpoint, DiskSite
 from d4l_net.runtime.storage import Checkpoints
-from d4l_net.runtime.tokens import Keyring, read_token
+from d4l_net.store import archive
+from d4l_net.store.model_file import load_model
+from d4l_net.transport.tokens import Keyring, read_token
 from tests.support import ENVIRONMENT, ROOT, cli
 
 FIXTURES = ROOT / "tests/fixtures"

@@ -9,11 +9,11 @@ import zmq
 from d4l_net.errors import D4LError
 from d4l_net.protocol.codec import decode
 from d4l_net.protocol.messages import Marker, Peer, Share
-from d4l_net.runtime import sockets
-from d4l_net.runtime.addresses import Endpoint, parse_endpoint
-from d4l_net.runtime.mesh import Mesh, topic
-from d4l_net.runtime.tokens import Keyring, Token, read_token, write_token
-from d4l_net.runtime.uplink import command
+from d4l_net.transport import sockets
+from d4l_net.transport.addresses import Endpoint, parse_endpoint
+from d4l_net.transport.mesh import Mesh, topic
+from d4l_net.transport.tokens import Keyring, Token, read_token, write_token
+from d4l_net.transport.uplink import command
 from tests.support import planted, until
 
 SHARDS = np.array_split(planted(100)[0], 2)

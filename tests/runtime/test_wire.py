@@ -7,7 +7,7 @@ import numpy as np
 
 from d4l_net.protocol.codec import decode
 from d4l_net.protocol.messages import Marker, Share
-from d4l_net.runtime.mesh import TOPIC_BYTES
+from d4l_net.transport.mesh import TOPIC_BYTES
 from tests.support import planted
 
 SHARDS = np.array_split(planted(60, atoms=6, nonzeros=3, noise=0.1)[0], 3)

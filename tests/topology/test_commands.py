@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from PIL import Image
 
 from d4l_net.cli.main import d4l
-from d4l_net.topology.files import load_topology
+from d4l_net.data.schedules.files import load_topology
 
 ROOT = Path(__file__).parents[2]
 RADIO = """A title

@@ -4,9 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from d4l_net.data.schedules.files import format_schedule, load_topology
 from d4l_net.errors import D4LError
 from d4l_net.topology.connectivity import strong_parts
-from d4l_net.topology.files import format_schedule, load_topology
 from d4l_net.topology.schedule import Schedule
 from d4l_net.topology.spec import Topology
 

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from threadpoolctl import threadpool_limits
 
-from d4l_net.apps import wiener
-from d4l_net.apps.noise import undo_clipping
-from d4l_net.apps.pursuit import pursue
+from d4l_net.apps.denoise import wiener
+from d4l_net.apps.denoise.noise import undo_clipping
+from d4l_net.apps.denoise.pursuit import pursue
 from d4l_net.arrays import Array
 from d4l_net.errors import D4LError
 

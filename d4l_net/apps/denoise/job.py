@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from d4l_net.apps.denoise import colour_basis, cut_parts, rebuild
-from d4l_net.apps.noise import estimate_sigma
+from d4l_net.apps.denoise.noise import estimate_sigma
+from d4l_net.apps.denoise.rebuilding import colour_basis, cut_parts, rebuild
 from d4l_net.arrays import Array
 from d4l_net.data.memory import require_memory
-from d4l_net.data.model_file import load_model
-from d4l_net.data.patches import patch_windows
+from d4l_net.data.pictures.patches import patch_windows
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError
 from d4l_net.job import Job
-from d4l_net.runtime.launcher import core_count
+from d4l_net.runtime.resources import core_count
+from d4l_net.store.model_file import load_model
 
 PATCH_SIZE = 8
 _CANDIDATES, _SAMPLES = 120_000, 24_000  # over all agents, whatever the image's size

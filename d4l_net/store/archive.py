@@ -4,18 +4,16 @@ Every entry carries the zip format's CRC-32, and is checked when it is read.
 """
 
 import json
-import os
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from d4l_net.arrays import Array
 from d4l_net.errors import D4LError
 from d4l_net.records import from_record, to_record
+from d4l_net.store.files import replacing
 
 T = TypeVar("T")
 _HEADER = "header"
@@ -24,23 +22,6 @@ _REFERENCE = "$array"
 
 class Damaged(D4LError):
     """The file is not what was written."""
-
-
-@contextmanager
-def replacing(path: Path, mode: int = 0o666, durable: bool = True) -> Iterator[IO[bytes]]:
-    """Write a file that appears whole or not at all. `durable` waits until a power cut could not undo it."""
-    draft = path.with_name(f".{path.name}.part")
-    draft.unlink(missing_ok=True)
-    try:
-        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as stream:
-            yield stream
-            if durable:
-                stream.flush()
-                os.fsync(stream.fileno())
-        draft.replace(path)
-    except BaseException:
-        draft.unlink(missing_ok=True)
-        raise
 
 
 def write_archive(path: Path, kind: str, version: int, value: Any) -> None:

@@ -11,10 +11,10 @@ from typing import cast
 import numpy as np
 
 from d4l_net.data import text
-from d4l_net.data.cells import Kind, Notation, detect_notation, kind_of
 from d4l_net.data.convert import DROP_REMEDY, Stored, Target, to_samples
-from d4l_net.data.layout import Layout, Rows, padded, survey
 from d4l_net.data.table import Draft, ReadOptions, counted, listed, quoted
+from d4l_net.data.tables.cells import Kind, Notation, detect_notation, kind_of
+from d4l_net.data.tables.layout import Layout, Rows, padded, survey
 from d4l_net.data.text import Row
 from d4l_net.errors import D4LError
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice, pairwise
 
-from d4l_net.data.cells import Kind, Notation, kind_of
 from d4l_net.data.table import ReadOptions, counted, listed, quoted
+from d4l_net.data.tables.cells import Kind, Notation, kind_of
 from d4l_net.data.text import Row
 from d4l_net.errors import D4LError, suggest
 

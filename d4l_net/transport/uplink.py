@@ -14,9 +14,9 @@ from d4l_net.errors import D4LError
 from d4l_net.job import MAX_MESSAGE_BYTES
 from d4l_net.protocol.codec import BadMessage, VersionMismatch, decode, encode
 from d4l_net.protocol.messages import PROTOCOL_VERSION, Command, Message, Outcome, Refusal
-from d4l_net.runtime import sockets
-from d4l_net.runtime.addresses import Endpoint
-from d4l_net.runtime.tokens import Token
+from d4l_net.transport import sockets
+from d4l_net.transport.addresses import Endpoint
+from d4l_net.transport.tokens import Token
 
 _FAILURES = (
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL,

@@ -15,7 +15,7 @@ from typing import Any
 import zmq
 
 from d4l_net.errors import D4LError
-from d4l_net.runtime.addresses import Endpoint
+from d4l_net.transport.addresses import Endpoint
 
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from d4l_net.arrays import Array
-from d4l_net.data.archive import replacing
 from d4l_net.errors import printable
+from d4l_net.store.files import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis

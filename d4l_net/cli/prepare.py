@@ -21,7 +21,6 @@ import numpy as np
 from d4l_net.cli.job_options import JobRequest, job_options
 from d4l_net.cli.main import Program
 from d4l_net.cli.reading import read_options
-from d4l_net.data.archive import replacing
 from d4l_net.data.reader import ReadOptions, read_samples
 from d4l_net.data.shards import list_shards
 from d4l_net.data.table import counted
@@ -31,6 +30,7 @@ from d4l_net.protocol.membership import class_order, misfit
 from d4l_net.protocol.messages import ShardFacts
 from d4l_net.protocol.plan import check_pairing
 from d4l_net.runtime.site import fingerprint, make_shard
+from d4l_net.store.files import replacing
 from d4l_net.topology.spec import Topology
 
 INPUTS_VERSION = 1

@@ -6,11 +6,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from d4l_net.data.cells import Kind, Notation, kind_of
-from d4l_net.data.containers import refusing_damage
+from d4l_net.data.arrays.containers import refusing_damage
 from d4l_net.data.convert import Target
 from d4l_net.data.table import Draft, ReadOptions, listed, missing_extra, quoted
-from d4l_net.data.tabular import read_cells
+from d4l_net.data.tables.cells import Kind, Notation, kind_of
+from d4l_net.data.tables.tabular import read_cells
 from d4l_net.data.text import Row, is_comment
 from d4l_net.errors import D4LError, suggest
 

@@ -11,8 +11,8 @@ from zmq.utils import z85
 from d4l_net.errors import D4LError
 from d4l_net.protocol.codec import BadMessage, decode, encode
 from d4l_net.protocol.messages import Message, Peer
-from d4l_net.runtime import sockets
-from d4l_net.runtime.addresses import Endpoint, parse_endpoint
+from d4l_net.transport import sockets
+from d4l_net.transport.addresses import Endpoint, parse_endpoint
 
 TOPIC_BYTES = 4  # topics match by prefix, so all have one width
 log = logging.getLogger(__name__)

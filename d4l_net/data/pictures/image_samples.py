@@ -7,9 +7,9 @@ import numpy as np
 from d4l_net.arrays import Array
 from d4l_net.data.convert import Target, patch_shape
 from d4l_net.data.formats import IMAGE_SUFFIXES, visible_files
-from d4l_net.data.images import read_image
 from d4l_net.data.memory import require_memory
-from d4l_net.data.patches import PATCH_REMEDY, patch_grid, patch_windows
+from d4l_net.data.pictures.images import read_image
+from d4l_net.data.pictures.patches import PATCH_REMEDY, patch_grid, patch_windows
 from d4l_net.data.table import Draft, ReadOptions, counted
 from d4l_net.errors import D4LError
 

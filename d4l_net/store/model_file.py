@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from d4l_net.data.archive import Damaged, read_archive, write_archive
 from d4l_net.errors import D4LError
 from d4l_net.model import Model
+from d4l_net.store.archive import Damaged, read_archive, write_archive
 
 MODEL_VERSION = 1
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from d4l_net.arrays import Array
-from d4l_net.data.patches import patch_windows
+from d4l_net.data.pictures.patches import patch_windows
 
 _MOST_PATCHES = 60_000
 _PATCHES_PER_FEATURE = 8  # a covariance needs many more patches than a patch has pixels

@@ -10,8 +10,8 @@ from pathlib import Path
 import zmq
 from zmq.utils import z85
 
-from d4l_net.data.archive import replacing
 from d4l_net.errors import D4LError
+from d4l_net.store.files import replacing
 
 SECRET_BYTES = 32
 _VERSION = "d4l1"

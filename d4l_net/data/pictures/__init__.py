@@ -1,0 +1,1 @@
+"""Images, and the patches that are cut from them."""

@@ -1,0 +1,1 @@
+"""Schedule files, and the traces that become schedules."""

@@ -1,0 +1,1 @@
+"""How a message reaches a peer: ZeroMQ sockets, addresses and identities."""
