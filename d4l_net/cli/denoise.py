@@ -11,6 +11,7 @@ import numpy as np
 
 from d4l_net.apps.denoise.job import examine
 from d4l_net.cli.job_options import CLASSIFIER_OPTIONS, JobRequest, job_options
+from d4l_net.cli.kernel import kernel_option
 from d4l_net.cli.local import watching
 from d4l_net.cli.options import PATH
 from d4l_net.data.pictures.images import check_writable, read_image, write_image
@@ -30,6 +31,7 @@ from d4l_net.runtime.launcher import run_job
     "--run-dir", type=PATH, metavar="DIR", help="Keep the models and metrics in this run directory."
 )
 @click.option("--simulate", is_flag=True, help="Drive the same state machines in this one process.")
+@kernel_option
 @job_options(without=("transpose", *CLASSIFIER_OPTIONS))
 def denoise(
     image: Path,

@@ -15,20 +15,22 @@ def fista(
     step: float | Array,
     iterations: int,
     tolerance: float = 0.0,
+    adaptive: bool = True,
 ) -> Array:
     """Minimise smooth + penalty until no entry moves by more than `tolerance`.
 
     Momentum restarts when it points uphill (O'Donoghue and Candès, 2015), which gives the linear rate on
-    strongly convex problems without knowing their modulus.
+    strongly convex problems without knowing their modulus. Unless `adaptive`, it neither restarts nor stops
+    early, so the rows of a problem that separates into rows do not affect each other.
     """
     point, ahead, momentum = start, start, 1.0
     for _ in range(iterations):
         following = prox(ahead - step * gradient(ahead), step)
         descent, moved = following - ahead, following - point
         point = following
-        if np.abs(descent).max() <= tolerance:
+        if adaptive and np.abs(descent).max() <= tolerance:
             break
-        if np.vdot(descent, moved) < 0:
+        if adaptive and np.vdot(descent, moved) < 0:
             momentum = 1.0
         previous, momentum = momentum, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
         ahead = point + (previous - 1) / momentum * moved
