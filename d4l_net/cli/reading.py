@@ -38,6 +38,12 @@ _FLAGS = (
     _flag("--delimiter", metavar="CHAR", help="One character, or tab or space.  [default: detected]"),
     _flag("--decimal", type=click.Choice([".", ","]), help="The decimal mark.  [default: detected]"),
     _flag("--encoding", metavar="NAME", help="The text's encoding, such as cp1251.  [default: detected]"),
+    _flag(
+        "--missing",
+        metavar="VALUE",
+        multiple=True,
+        help="A value that marks a missing cell, such as -999. Repeat it for more.",
+    ),
     _flag("--drop-incomplete", is_flag=True, help="Leave out samples with a missing value."),
     _flag(
         "--patch-size",

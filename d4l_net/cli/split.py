@@ -21,29 +21,40 @@ from d4l_net.errors import D4LError, printable
 @click.option(
     "--dtype", type=click.Choice(["float32", "float64"]), help="[default: the smaller that is exact]"
 )
+@click.option("--fit-incomplete", is_flag=True, help="Keep missing cells, for a job that has this flag too.")
+@click.option("--sparse", is_flag=True, help="Write SciPy's sparse shard-000.npz, shard-001.npz, ...")
 @read_options
 def split(
-    data: Path, agents: int, out: Path, transpose: bool, dtype: str | None, reading: ReadOptions
+    data: Path,
+    agents: int,
+    out: Path,
+    transpose: bool,
+    dtype: str | None,
+    fit_incomplete: bool,
+    sparse: bool,
+    reading: ReadOptions,
 ) -> None:
     """Cut DATA, in order, into shard-000.npy, shard-001.npy, ..."""
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise D4LError(f"{out}: --out is not an empty folder, and nothing is overwritten; choose a new one")
-    table = read_samples(data, reading, transpose=transpose, dtype=dtype)
+    table = read_samples(
+        data, reading, transpose=transpose, dtype=dtype, keep_incomplete=fit_incomplete, sparse=True
+    )
     click.echo(table.description)
-    slices = shard_slices(len(table.samples), agents)
-    _write_all(out, table, slices)
+    slices = shard_slices(table.samples.shape[0], agents)
+    _write_all(out, table, slices, sparse)
     least, most = (rows.stop - rows.start for rows in (slices[-1], slices[0]))
     sizes = f"{least:,} or " * (least < most) + counted(most, "sample")
     click.echo(printable(f"{out}: {counted(agents, 'shard')} of {sizes}"))
 
 
-def _write_all(out: Path, table: Table, slices: list[slice]) -> None:
+def _write_all(out: Path, table: Table, slices: list[slice], sparse: bool) -> None:
     """All shards or none: a part of them would later pass for the whole data set."""
     out.mkdir(parents=True, exist_ok=True)
     claimed = []
     try:
         for agent, rows in enumerate(slices):
-            path = out / shard_name(agent)
+            path = out / shard_name(agent, sparse)
             path.touch(exist_ok=False)  # another split may have chosen the same folder
             claimed.append(path)
             write_shard(path, table, rows)

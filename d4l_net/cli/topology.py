@@ -7,9 +7,10 @@ from pathlib import Path
 import click
 import numpy as np
 
-from d4l_net.data.schedules.files import format_schedule, load_topology
+from d4l_net.data.schedules.files import load_topology
 from d4l_net.data.schedules.traces import parse_moment, read_trace
 from d4l_net.errors import D4LError, printable
+from d4l_net.store.schedule_file import format_schedule
 from d4l_net.topology.connectivity import (
     connectivity_window,
     cut_off,
@@ -74,6 +75,7 @@ def show(name: str, agents: int | None, seed: int, draw: Path | None, overwrite:
 @click.option("--symmetric", is_flag=True, help="Make every link run both ways.")
 @click.option("--drop-cut-off", is_flag=True, help="Keep only the largest strongly connected part.")
 @click.option("--delimiter", help="What separates columns.  [default: detected]")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.  [default: detected]")
 @click.option("--encoding", help="The text's encoding, such as cp1252.  [default: detected]")
 @_overwrite
 def import_trace(
@@ -86,6 +88,7 @@ def import_trace(
     symmetric: bool,
     drop_cut_off: bool,
     delimiter: str | None,
+    decimal: str | None,
     encoding: str | None,
     overwrite: bool,
     **column_options: str | None,
@@ -104,7 +107,12 @@ def import_trace(
     if out.exists() and out.samefile(trace_file):
         raise D4LError(f"{out}: --out is the trace itself; choose another name")
     trace = read_trace(
-        trace_file, columns, with_quality=min_quality is not None, delimiter=delimiter, encoding=encoding
+        trace_file,
+        columns,
+        with_quality=min_quality is not None,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
     )
     result = cut_into_rounds(
         trace,

@@ -1,1 +1,1 @@
-"""Readers, patches and the model file."""
+"""Users' files. `reader.read_samples` is the way in, and `formats.FORMATS` lists what it reads."""

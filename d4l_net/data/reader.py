@@ -1,140 +1,199 @@
-"""The one reader behind every command. A format's libraries are imported only when a file needs them."""
+"""The one reader behind every command: a format's module makes a draft, which is checked here."""
 
+from collections.abc import Sequence
 from dataclasses import fields
 from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
-from d4l_net.data.arrays.containers import OPENERS, choose_array, open_arrays
-from d4l_net.data.convert import Target, to_samples
-from d4l_net.data.formats import kind_of_file
-from d4l_net.data.labels import labels_of_array, read_labels, tidy_labels
-from d4l_net.data.shards import apply_sidecar
-from d4l_net.data.table import Draft, ReadOptions, Table, counted, listed, quoted
-from d4l_net.errors import D4LError, printable, suggest
+from d4l_net.arrays import Array
+from d4l_net.data import progress
+from d4l_net.data.columns import choose_columns
+from d4l_net.data.convert import entry_of, is_sparse, require_room, row_blocks, tidy_sparse
+from d4l_net.data.formats import FileFormat, format_of
+from d4l_net.data.hints import hints_on
+from d4l_net.data.labels import attach_labels
+from d4l_net.data.rules import READING_RULES, rules_of
+from d4l_net.data.table import (
+    Draft,
+    Hint,
+    ReadOptions,
+    Request,
+    Table,
+    counted,
+    listed,
+    quoted,
+    reading_data,
+)
+from d4l_net.errors import D4LError, printable
 
-__all__ = ["ReadOptions", "Table", "read_samples"]
+__all__ = ["READING_RULES", "ReadOptions", "Table", "read_samples"]
 
 _DEFAULTS = ReadOptions()
-_TABLE_OPTIONS = ("header", "id_column", "ignore_columns", "skip_lines", "decimal")
-_OPTIONS_OF = {  # beside these, labels, their encoding and drop_incomplete apply to every kind
-    "text": (*_TABLE_OPTIONS, "delimiter"),
-    "Excel": (*_TABLE_OPTIONS, "array"),
-    "image": ("patch_size", "stride"),
-    "NumPy": (),
-}
+_COMMON_OPTIONS = ("labels", "encoding", "drop_incomplete", "missing")
 
 
 def read_samples(
-    path: Path, options: ReadOptions = _DEFAULTS, *, transpose: bool = False, dtype: str | None = None
+    path: Path,
+    options: ReadOptions = _DEFAULTS,
+    *,
+    transpose: bool = False,
+    dtype: str | None = None,
+    keep_incomplete: bool = False,
+    columns: Sequence[str] = (),
+    features: int = 0,
+    sparse: bool = False,
+    rules: int = READING_RULES,
 ) -> Table:
-    """The samples in a file or a folder of images. With `transpose`, the file has them in columns.
+    """The samples in a file or a folder.
 
-    Without `dtype`, the result is float32 if that holds the stored type exactly, and float64 otherwise.
+    transpose: the file has its samples in columns.
+    dtype: without it, float32 if that holds the stored type exactly, and float64 otherwise.
+    keep_incomplete: missing cells stay as NaN, unless `options.drop_incomplete` drops their samples.
+    columns: a model's. Exactly these are read, in this order; by position if the file has no names.
+    features: a model's number of columns, for a format that does not state its width.
+    sparse: a matrix that is stored sparse stays so, as a `scipy.sparse.csr_array`.
+    rules: the edition of the reading rules, for a job that began under an earlier one.
     """
     if dtype not in (None, "float32", "float64"):
         raise D4LError(f"--dtype is '{dtype}'; use float32 or float64")
-    if path.exists() and not (path.is_file() or path.is_dir()):
-        raise D4LError(f"{path}: a pipe or device, which can be read only once; save the data to a file")
-    kind = "image" if path.is_dir() else kind_of_file(path)
-    draft = _read(path, kind, options, Target(transpose, dtype, options.drop_incomplete))
-    _attach_labels(path, draft, options)
-    if options.drop_incomplete:
-        _drop_incomplete(path, draft)
-    count, width = draft.samples.shape
-    summary = f"{path}: {counted(count, 'sample')} x {counted(width, 'feature')}" + ", transposed" * transpose
-    description = printable("; ".join([summary, *draft.notes, *_idle_options(kind, options)]))
-    return Table(draft.samples, draft.columns, draft.row_names, draft.labels, draft.patch_shape, description)
+    request = Request(
+        path,
+        options,
+        transpose=transpose,
+        dtype=dtype,
+        columns=tuple(columns),
+        features=features or len(columns),
+        rules=rules_of(rules),
+    )
+    with reading_data():
+        if path.exists() and not (path.is_file() or path.is_dir()):
+            raise D4LError(f"{path}: a pipe or device, which can be read only once; save the data to a file")
+        draft = _read(request)
+        choose_columns(draft, request)
+        attach_labels(draft, request)
+        _check_values(draft, request, gaps_allowed=keep_incomplete or options.drop_incomplete)
+        if options.drop_incomplete:
+            _drop_incomplete(draft)
+        if is_sparse(draft.samples) and not sparse:
+            count, width = draft.samples.shape
+            require_room(draft.source, count, width, draft.samples.dtype)
+            draft.samples = draft.samples.toarray(order="C")  # type: ignore[attr-defined]
+    return _table(draft, request)
 
 
-def _read(path: Path, kind: str, options: ReadOptions, target: Target) -> Draft:
-    if kind in OPENERS:
-        return _read_array(path, kind, options, target)
-    if kind == "image":
-        from d4l_net.data.pictures.image_samples import read_image_samples
-
-        return read_image_samples(path, options, target)
-    if kind == "Excel":
-        from d4l_net.data.tables.sheets import read_workbook
-
-        return read_workbook(path, options, target)
-    from d4l_net.data.tables.tabular import read_delimited
-
-    return read_delimited(path, options, target)
-
-
-def _read_array(path: Path, kind: str, options: ReadOptions, target: Target) -> Draft:
-    with open_arrays(path, kind) as arrays:
-        others = {name: stored for name, stored in arrays.items() if name != options.labels}
-        chosen = choose_array(path, others, options.array)
-        stored = others.pop(chosen)
-        name = f"{path}, array {quoted(chosen)}" if chosen else str(path)
-        if stored.dtype.hasobject and kind.startswith("NumPy"):
-            raise D4LError(f"{name}: holds pickled objects, which are never loaded; save an array of numbers")
-        draft = to_samples(name, stored, target)
-        if options.labels and options.labels in arrays:
-            draft.labels = labels_of_array(f"{path}, array {quoted(options.labels)}", arrays[options.labels])
-    if chosen:
-        draft.notes.insert(0, f"array {quoted(chosen)}")
-    if others:
-        draft.notes.append(f"array {listed(map(quoted, others))} set aside (--array chooses)")
-    if kind == "NumPy":
-        apply_sidecar(path, draft, target.transpose)
-        if options.labels and Path(options.labels).is_file():
-            draft.labels = None  # the file overrides the sidecar
+def _read(request: Request) -> Draft:
+    entry = format_of(request.path, request.rules)
+    try:
+        draft = entry.read(request)
+    finally:
+        progress.report(request.path, 1)
+    draft.source = draft.source or str(request.path)
+    draft.notes += _idle_options(entry, request.options)
     return draft
 
 
-def _attach_labels(path: Path, draft: Draft, options: ReadOptions) -> None:
-    count = len(draft.samples)
-    if options.labels:
-        source = Path(options.labels)
-        if draft.labels is None and source.is_file():
-            draft.labels = read_labels(source, count, draft.row_names, options.encoding)
-        if draft.labels is None:
-            names = draft.columns or ()
-            remedy = suggest(options.labels, names) if 0 < len(names) <= 50 else "check the name"
-            raise D4LError(f"{path}: --labels '{options.labels}' is no column, array or file; {remedy}")
-        if len(draft.labels) != count:
-            raise D4LError(
-                f"{path}: {counted(count, 'sample')}, but --labels '{options.labels}' has "
-                f"{counted(len(draft.labels), 'label')}; give one label a sample, or check --transpose"
-            )
-    if draft.labels is not None:
-        draft.labels = tidy_labels(draft.labels)
-        if not options.drop_incomplete and (gaps := np.flatnonzero(draft.labels == "")).size:
-            raise D4LError(
-                f"{path}: sample {gaps[0]} (from 0) has no label; add it, or use --drop-incomplete"
-            )
-        draft.notes.append(counted(len(set(draft.labels.tolist()) - {""}), "distinct label"))
+def _check_values(draft: Draft, request: Request, gaps_allowed: bool) -> None:
+    samples = draft.samples
+    if is_sparse(samples):
+        values = np.asarray(samples.data)
+        bad = np.flatnonzero(np.isinf(values) if gaps_allowed else ~np.isfinite(values))
+        if bad.size:
+            raise _unusable(draft, *entry_of(samples, bad[0]))
+        gaps, parts = int(np.isnan(values).sum()), [values[:, None]]
+    else:
+        gaps, parts = 0, [samples[rows] for rows in row_blocks(samples)]
+        for rows, block in zip(row_blocks(samples), parts, strict=True):
+            if not np.isfinite(block).all():
+                unusable = np.isinf(block) if gaps_allowed else ~np.isfinite(block)
+                if unusable.any():
+                    sample, feature = np.argwhere(unusable)[0].tolist()
+                    raise _unusable(draft, rows.start + sample, feature)
+                gaps += int(np.isnan(block).sum())
+    if gaps and not request.options.drop_incomplete:
+        draft.notes.append(counted(gaps, "missing cell"))
+    if draft.patch_shape is None:  # any level is a fair pixel
+        least = np.fmin.reduce([np.fmin.reduce(part, initial=np.nan) for part in parts])
+        most = np.fmax.reduce([np.fmax.reduce(part, initial=np.nan) for part in parts])
+        with np.errstate(all="ignore"):
+            draft.notes += hints_on(draft, least, most)
 
 
-def _drop_incomplete(path: Path, draft: Draft) -> None:
-    complete = ~np.isnan(draft.samples.min(axis=1))
+def _unusable(draft: Draft, sample: int, feature: int) -> D4LError:
+    place = ", ".join([draft.source, *draft.locate(sample, feature)])
+    if np.isinf(draft.samples[sample, feature]):
+        return D4LError(f"{place}: the value is infinite; replace it with a number, or remove the sample")
+    written = draft.written(sample, feature) if draft.written else ""
+    return D4LError(
+        f"{place}: missing value{f' ({quoted(written)})' if written else ''}; fill it in, leave such samples "
+        "out with --drop-incomplete, or learn from the other cells with --fit-incomplete"
+    )
+
+
+def _gaps(samples: Array) -> tuple[Array, Array]:
+    """How many cells each sample lacks, and each feature."""
+    if is_sparse(samples):
+        entries = samples.tocoo()  # type: ignore[attr-defined]
+        missing = np.isnan(entries.data)
+        count, width = samples.shape
+        return np.bincount(entries.row[missing], None, count), np.bincount(entries.col[missing], None, width)
+    missing = np.isnan(samples)
+    return missing.sum(axis=1), missing.sum(axis=0)
+
+
+def _drop_incomplete(draft: Draft) -> None:
+    by_sample, by_feature = _gaps(draft.samples)
+    complete = by_sample == 0
     if draft.labels is not None:
         complete &= draft.labels != ""
     if not complete.any():
-        gaps = np.isnan(draft.samples).sum(axis=0)
-        worst = int(gaps.argmax())
+        worst = int(by_feature.argmax())
         feature = quoted(draft.columns[worst]) if draft.columns else f"{worst} (from 0)"
         raise D4LError(
-            f"{path}: every sample is incomplete, and feature {feature} has the most gaps ({gaps[worst]:,}); "
-            "fill it in or leave it out"
+            f"{draft.source}: every sample is incomplete, and feature {feature} has the most gaps "
+            f"({by_feature[worst]:,}); fill it in, leave it out, or use --fit-incomplete instead"
         )
-    if dropped := int((~complete).sum()):
-        draft.samples = draft.samples[complete]
-        draft.labels = None if draft.labels is None else draft.labels[complete]
-        draft.row_names = draft.row_names and tuple(compress(draft.row_names, complete))
-        draft.notes.append(f"{counted(dropped, 'incomplete sample')} dropped")
+    if complete.all():
+        return
+    # A shard may have lost rows already, when it was cut.
+    positions = Table(draft.samples, first_row=draft.first_row, dropped=draft.dropped).positions
+    dropped = [*draft.dropped, *positions[~complete].tolist()]
+    if draft.row_names and len(draft.dropped_names) == len(draft.dropped):
+        names = [*draft.dropped_names, *compress(draft.row_names, ~complete)]
+        draft.dropped_names = tuple(name for _, name in sorted(zip(dropped, names, strict=True)))
+    draft.dropped = tuple(sorted(dropped))
+    kept = draft.samples[np.flatnonzero(complete)]
+    draft.samples = tidy_sparse(kept) if is_sparse(kept) else kept
+    draft.labels = None if draft.labels is None else draft.labels[complete]
+    draft.row_names = draft.row_names and tuple(compress(draft.row_names, complete))
+    draft.notes.append(f"{counted(int((~complete).sum()), 'incomplete sample')} dropped")
 
 
-def _idle_options(kind: str, options: ReadOptions) -> list[str]:
+def _idle_options(entry: FileFormat, options: ReadOptions) -> list[str]:
     """One set of flags may serve shards of several formats, so a flag without effect is only mentioned."""
-    used = ("labels", "encoding", "drop_incomplete", *_OPTIONS_OF.get(kind, ("array",)))
+    used = (*_COMMON_OPTIONS, *entry.options)
     idle = [
         "--" + option.name.replace("_", "-").replace("columns", "column")
         for option in fields(options)
         if option.name not in used and getattr(options, option.name) != option.default
     ]
-    return [f"{listed(idle)} without effect on {kind} files"] if idle else []
+    return [f"{listed(idle)} without effect on {entry.name} files"] if idle else []
+
+
+def _table(draft: Draft, request: Request) -> Table:
+    count, width = draft.samples.shape
+    summary = f"{request.path}: {counted(count, 'sample')} x {counted(width, 'feature')}"
+    return Table(
+        draft.samples,
+        columns=draft.columns,
+        row_names=draft.row_names,
+        labels=draft.labels,
+        patch_shape=draft.patch_shape,
+        description=printable("; ".join([summary + ", transposed" * request.transpose, *draft.notes])),
+        id_column=draft.id_column,
+        hints=tuple(printable(note) for note in draft.notes if isinstance(note, Hint)),
+        first_row=draft.first_row,
+        dropped=draft.dropped,
+        dropped_names=draft.dropped_names,
+    )

@@ -1,18 +1,19 @@
-"""Shards on disk: a plain .npy file, and beside it a JSON file if there are names or labels to keep."""
+"""Shards on disk: a plain .npy or SciPy .npz file, and beside it a JSON file if there is more to keep."""
 
-import json
+from bisect import bisect_left
+from dataclasses import replace
 from itertools import pairwise
-from math import prod
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
-from d4l_net.data.formats import TABLE_SUFFIXES, visible_files
-from d4l_net.data.table import Draft, Table, counted
+from d4l_net.data.convert import is_sparse, row_blocks, tidy_sparse
+from d4l_net.data.formats import is_data_file, visible_files
+from d4l_net.data.labels import yield_to_label_file
+from d4l_net.data.rules import READING_RULES, rules_of
+from d4l_net.data.table import Draft, Request, Table, counted
 from d4l_net.errors import D4LError
-
-SIDECAR_VERSION = 1
 
 
 def shard_slices(samples: int, agents: int) -> list[slice]:
@@ -27,76 +28,107 @@ def shard_slices(samples: int, agents: int) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(cuts)]
 
 
-def shard_name(agent: int) -> str:
-    return f"shard-{agent:03d}.npy"
+def shard_name(agent: int, sparse: bool = False) -> str:
+    return f"shard-{agent:03d}.{'npz' if sparse else 'npy'}"
 
 
 def sidecar_of(path: Path) -> Path:
-    return path.with_name(f"{path.stem}.d4l.json")
+    unpacked = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    return path.with_name(f"{unpacked.stem}.d4l.json")
+
+
+def rows_of(table: Table, rows: slice) -> Table:
+    """A view of consecutive rows. A dropped row goes with the row before it, or else with the first."""
+    count = table.samples.shape[0]
+    start, stop, step = rows.indices(count)
+    if step != 1:
+        raise ValueError("the rows must be consecutive")
+    # How many of the table's rows stand before each dropped one.
+    kept_before = [position - table.first_row - index for index, position in enumerate(table.dropped)]
+    earlier = bisect_left(kept_before, start + 1) if start else 0
+    dropped = slice(earlier, bisect_left(kept_before, stop + 1))
+    return replace(
+        table,
+        samples=_sparse_rows(table.samples, start, stop) if is_sparse(table.samples) else table.samples[rows],
+        row_names=None if table.row_names is None else table.row_names[rows],
+        labels=None if table.labels is None else table.labels[rows],
+        first_row=table.first_row + start + earlier,
+        dropped=table.dropped[dropped],
+        dropped_names=table.dropped_names[dropped],
+    )
 
 
 def write_shard(path: Path, table: Table, rows: slice) -> None:
-    """Write some rows so that read_samples gives them back with their names, labels and patch shape."""
-    facts = {
-        "columns": table.columns,
-        "row_names": None if table.row_names is None else table.row_names[rows],
-        "labels": None if table.labels is None else table.labels[rows].tolist(),
-        "patch_shape": table.patch_shape,
-    }
-    facts = {key: value for key, value in facts.items() if value is not None}
-    samples = table.samples[rows]
-    # The sidecar comes first, so that a shard is never seen without it.
-    if facts:
-        record = {"version": SIDECAR_VERSION, **facts}
-        sidecar_of(path).write_text(json.dumps(record) + "\n", encoding="ascii")
-    else:
-        sidecar_of(path).unlink(missing_ok=True)
+    """Write some rows so that read_samples gives back what `rows_of` gives. An .npz name makes it sparse."""
+    from d4l_net.store.sidecar import Sidecar, write_sidecar
+
+    part = rows_of(table, rows)
+    sidecar = Sidecar(
+        columns=part.columns,
+        row_names=part.row_names,
+        labels=None if part.labels is None else tuple(part.labels.tolist()),
+        patch_shape=part.patch_shape,
+        id_column=part.id_column,
+        first_row=part.first_row,
+        dropped=part.dropped,
+        dropped_names=part.dropped_names,
+    )
+    # A bare matrix is cut into bare shards, whose positions follow from their sizes.
+    if sidecar == Sidecar(first_row=part.first_row) and not (table.first_row or table.dropped):
+        sidecar = Sidecar()
+    write_sidecar(sidecar_of(path), sidecar)  # first, so that a shard is never seen without it
     with path.open("wb") as stream:
-        np.save(stream, samples, allow_pickle=False)
+        if path.suffix == ".npz":
+            from scipy.sparse import save_npz
+
+            save_npz(stream, part.samples if is_sparse(part.samples) else tidy_sparse(part.samples), False)
+        elif is_sparse(part.samples):
+            _save_dense(stream, part.samples)
+        else:
+            np.save(stream, part.samples, allow_pickle=False)
 
 
-def apply_sidecar(path: Path, draft: Draft, transposed: bool) -> None:
+def apply_sidecar(draft: Draft, request: Request) -> None:
     """Give the samples of a shard what write_shard kept beside them, if anything."""
-    sidecar = sidecar_of(path)
-    if not sidecar.exists():
+    path = request.path
+    names = [sidecar_of(path)] * request.rules.more_sidecars + [path.with_name(f"{path.stem}.d4l.json")]
+    if (sidecar := next(filter(Path.exists, names), None)) is None:
         return
-    remedy = "split the data again, or remove this file"
-    try:
-        record = json.loads(sidecar.read_bytes())
-        version = record["version"]
-    except (ValueError, KeyError, TypeError, RecursionError):
-        raise D4LError(f"{sidecar}: not the description of a shard; {remedy}") from None
-    if version != SIDECAR_VERSION:
-        raise D4LError(
-            f"{sidecar}: 'version' is {version!r}, and this d4l-net reads {SIDECAR_VERSION}; upgrade d4l-net"
-        )
-    count, width = draft.samples.shape[:: -1 if transposed else 1]
+    from d4l_net.store.sidecar import read_sidecar
 
-    def entry(key: str, item: type, length: int | None) -> Any:
-        value = record.get(key)
-        if value is None:
-            return None
-        if isinstance(value, list) and all(type(part) is item for part in value):
-            is_shape = item is int and len(value) in (2, 3) and min(value) > 0 and prod(value) == width
-            if is_shape or len(value) == length:
-                return tuple(value)
-        raise D4LError(f"{sidecar}: '{key}' does not fit the {count} x {width} shard beside it; {remedy}")
-
-    columns, row_names = entry("columns", str, width), entry("row_names", str, count)
-    labels, patch_shape = entry("labels", str, count), entry("patch_shape", int, None)
-    if transposed:
-        draft.columns, draft.row_names = row_names, columns
+    count, width = draft.samples.shape[:: -1 if request.transpose else 1]
+    found = read_sidecar(sidecar, count, width)
+    if request.transpose:
+        draft.columns, draft.row_names = found.row_names, found.columns
     else:
-        draft.columns, draft.row_names, draft.patch_shape = columns, row_names, patch_shape
-        draft.labels = None if labels is None else np.array(labels, dtype=str)
+        draft.columns, draft.row_names, draft.id_column = found.columns, found.row_names, found.id_column
+        draft.first_row, draft.patch_shape = found.first_row, found.patch_shape
+        draft.dropped, draft.dropped_names = found.dropped, found.dropped_names
+        draft.labels = None if found.labels is None else np.array(found.labels, dtype=str)
+        yield_to_label_file(draft, request)
     draft.notes.append(f"described by {sidecar.name}")
 
 
-def list_shards(folder: Path) -> list[Path]:
+def list_shards(folder: Path, rules: int = READING_RULES) -> list[Path]:
     """The folder's tables and arrays in natural order. A folder of images has none: it is one data set."""
     return [
         path
         for path in visible_files(folder, folder.iterdir())
-        if Path(path.name.lower().removesuffix(".gz")).suffix in TABLE_SUFFIXES
-        and path.stem.lower() not in ("readme", "license", "licence")
+        if is_data_file(path, rules_of(rules)) and path.stem.lower() not in ("readme", "license", "licence")
     ]
+
+
+def _sparse_rows(matrix: Any, start: int, stop: int) -> Any:
+    """Slicing would copy the values, and so would the constructor."""
+    part = type(matrix)((stop - start, matrix.shape[1]), dtype=matrix.dtype)
+    entries = slice(matrix.indptr[start], matrix.indptr[stop])
+    part.data, part.indices = matrix.data[entries], matrix.indices[entries]
+    part.indptr = matrix.indptr[start : stop + 1] - matrix.indptr[start]
+    return part
+
+
+def _save_dense(stream: IO[bytes], matrix: Any) -> None:
+    header = {"descr": matrix.dtype.str, "fortran_order": False, "shape": tuple(map(int, matrix.shape))}
+    np.lib.format.write_array_header_1_0(stream, header)
+    for rows in row_blocks(matrix):
+        stream.write(matrix[rows].toarray(order="C").data)

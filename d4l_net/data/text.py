@@ -6,7 +6,7 @@ import gzip
 import re
 import tomllib
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,9 @@ _MARKS = (  # UTF-32 comes first, because its mark begins with UTF-16's
 )
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)  # Excel's first line
 _COMMENT = re.compile(r'[\s,;|]*"?\s*#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!)')
+_MARKED_ID = re.compile(
+    r'[\s"]*#(?:[^\s#]+[\s,;|]+| ?[^,;|\t]*[,;|\t]\s*)"?[-+−]?[\d.]|#[^\s#,;]+[,;\t][^\s,;]+$'
+)
 _NUMBER_LIKE = re.compile(r"[-+−]?(?:\d+(?:[.,]\d+)*\.?|\.\d+)(?:[eE][-+]?\d+)?")
 _SNIFFED_LINES = 60
 _SNIFFED_LETTERS = 2000
@@ -36,10 +39,17 @@ _LINES_IN_A_CELL = 20
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The file's text, with "\\n" for every kind of line end."""
-    return read_text_and_encoding(path, encoding)[0]
+    return _decoded(path, encoding)[0]
 
 
-def read_text_and_encoding(path: Path, encoding: str | None = None) -> tuple[str, str]:
+def read_lines(path: Path, encoding: str | None = None) -> tuple[list[str], str]:
+    """The file's lines, and the encoding that they were read in."""
+    text, used = _decoded(path, encoding)
+    lines = text.split("\n")
+    return lines if lines[-1] else lines[:-1], used
+
+
+def _decoded(path: Path, encoding: str | None) -> tuple[str, str]:
     """The file's text, and the encoding that it was read in."""
     raw = _read_bytes(path)
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
@@ -96,11 +106,18 @@ def delimiter_named(word: str) -> str:
     return delimiter
 
 
-def detect_delimiter(lines: Sequence[str]) -> str:
-    """The delimiter that cuts a sample of the lines into the cleanest numbers."""
+def detect_delimiter(lines: Sequence[str], marked_too: bool = False) -> str:
+    """The delimiter that cuts a sample of the lines into the cleanest numbers.
+
+    With `marked_too`, lines such as '#2,4.5' count as well, since they may be all the rows that there are.
+    """
     if lines and (declared := _DECLARED_DELIMITER.fullmatch(lines[0])):
         return declared[1]
-    content = (line for line in lines if line.strip() and not is_comment(line))
+    content = (
+        line
+        for line in lines
+        if line.strip() and (not is_comment(line) or (marked_too and _MARKED_ID.match(line)))
+    )
     sample = [line[:_SNIFFED_LETTERS] for line in islice(content, _SNIFFED_LINES)]
     scores = {delimiter: _score(sample, delimiter) for delimiter in DELIMITERS.values()}
     blanks = scores.pop(WHITESPACE)
@@ -112,17 +129,27 @@ def detect_delimiter(lines: Sequence[str]) -> str:
     return best if scores[best][1] else ","
 
 
-def split_rows(lines: Sequence[str], delimiter: str, start: int = 0) -> Iterator[Row]:
-    """The rows from lines[start] on that are neither empty nor comments."""
+def split_rows(
+    lines: Sequence[str], delimiter: str, start: int = 0, admitted: Container[int] = ()
+) -> Iterator[Row]:
+    """The rows from lines[start] on that are neither empty nor comments. The lines `admitted` are rows."""
     index = start
     while index < len(lines):
-        if is_comment(lines[index]) or (index == 0 and _DECLARED_DELIMITER.fullmatch(lines[0])):
+        is_remark = is_comment(lines[index]) and index + 1 not in admitted
+        if is_remark or (index == 0 and _DECLARED_DELIMITER.fullmatch(lines[0])):
             index += 1
             continue
         cells, used = split_line(lines, index, delimiter)
         if any(cells):
             yield index + 1, cells
         index += used
+
+
+def marked_rows(lines: Sequence[str], delimiter: str, start: int = 0) -> Iterator[Row]:
+    """The lines that start with '#', cut into cells. Only a table can tell its rows from its comments."""
+    for number, line in enumerate(islice(lines, start, None), start + 1):
+        if "#" in line and is_comment(line):
+            yield number, split_line([line], 0, delimiter)[0]
 
 
 def is_comment(line: str) -> bool:

@@ -31,7 +31,10 @@ def part_labels(size: int, src: Array, dst: Array) -> Array:
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
-    graph = csr_array((np.ones(len(src)), (src.astype(np.int32), dst.astype(np.int32))), shape=(size, size))
+    # Built from distinct links in order: SciPy 1.13.0 keeps a repeated entry, and its search then never ends.
+    src, dst = np.divmod(np.unique(src.astype(np.int64) * size + dst), max(size, 1))
+    starts = np.searchsorted(src, np.arange(size + 1))
+    graph = csr_array((np.ones(len(dst)), dst.astype(np.int32), starts.astype(np.int32)), shape=(size, size))
     labels: Array = connected_components(graph, connection="strong")[1]
     return labels
 

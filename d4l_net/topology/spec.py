@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from d4l_net.errors import D4LError, suggest
+from d4l_net.errors import D4LError, ErrorKind, suggest
 from d4l_net.topology.generators import GENERATORS, Recipe
 from d4l_net.topology.schedule import Schedule, both_ways
 
@@ -63,11 +63,7 @@ class Topology:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Topology":
-        if stored.get("version") != FORMAT_VERSION:
-            raise D4LError(
-                f"the stored topology has version {stored.get('version')!r}, and this d4l-net reads version "
-                f"{FORMAT_VERSION}; use the d4l-net that wrote it"
-            )
+        """The file that holds this form checks its version."""
         try:
             if "recipe" in stored:
                 return cls(stored["name"], Recipe(**stored["recipe"]), stored["agents"])
@@ -75,5 +71,6 @@ class Topology:
             return cls(stored["name"], schedule, stored["agents"], tuple(stored["node_names"]))
         except (KeyError, TypeError, ValueError) as error:
             raise D4LError(
-                f"the stored topology is damaged ({error!r}); restore it or start a new job"
+                f"the stored topology is damaged ({error!r}); restore it or start a new job",
+                ErrorKind.DAMAGED,
             ) from None

@@ -157,3 +157,24 @@ def test_npy_needs_only_numpy(tmp_path):
     )
     output = subprocess.check_output([sys.executable, "-c", program, saved(tmp_path, MATRIX)], text=True)
     assert output.strip() == "{'d4l_net'}"
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+def test_sparse_stays_sparse_only_on_request(tmp_path, transpose):
+    wide = np.int64
+    stored = sparse.csr_array(
+        ([1.0, 2, 4, np.nan, 8], wide([2, 0, 2, 1, 0]), wide([0, 3, 4, 5])), shape=(3, 4)
+    )
+    sparse.save_npz(tmp_path / "a.npz", stored)
+    options = ReadOptions(drop_incomplete=True)
+    dense = read_samples(tmp_path / "a.npz", options, transpose=transpose).samples
+    assert dense.tolist() == (
+        [[2, 0, 8], [5, 0, 0], [0, 0, 0]] if transpose else [[2, 0, 5, 0], [8, 0, 0, 0]]
+    )
+    kept = read_samples(tmp_path / "a.npz", options, transpose=transpose, sparse=True).samples
+    assert type(kept) is sparse.csr_array and kept.has_canonical_format and kept.nnz == 3
+    assert kept.indices.dtype == kept.indptr.dtype == np.int32
+    np.testing.assert_array_equal(kept.toarray(), dense)
+    with pytest.raises(D4LError, match=r"row 1, column 1.*missing"):
+        read_samples(tmp_path / "a.npz", transpose=transpose, sparse=True)
+    assert type(read_samples(saved(tmp_path, MATRIX), sparse=True).samples) is np.ndarray

@@ -14,16 +14,6 @@ BODY = "s1,1.5,2000.25,-3\ns2,0.5,-4,7\ns3,2.25,8,1.5\n"
 NAMED = "id,a,b,c\n" + BODY
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read_text(content, transpose=False, dtype=None, **options):
-        path = tmp_path / "TABLE.CSV"
-        path.write_text(content, encoding="utf-8")
-        return read_samples(path, ReadOptions(**options), transpose=transpose, dtype=dtype)
-
-    return read_text
-
-
 @pytest.mark.parametrize(
     ("content", "said"),
     [

@@ -4,8 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from d4l_net.data.schedules.files import format_schedule, load_topology
+from d4l_net.data.schedules.files import load_topology
 from d4l_net.errors import D4LError
+from d4l_net.store.schedule_file import format_schedule
 from d4l_net.topology.connectivity import strong_parts
 from d4l_net.topology.schedule import Schedule
 from d4l_net.topology.spec import Topology
@@ -98,7 +99,7 @@ def test_a_list_fixes_the_size_and_keeps_links_between_members(tmp_path):
         ("a.csv", "round,src,dst,weight\n0,0,1,2\n", "unexpected column 'weight'"),
         ("a.csv", "# period: 1\n" + CLEAN, "line 4: round is '1'"),
         ("a.csv", "# perod: 9\n" + CLEAN, "did you mean 'period'"),
-        ("a.csv", "# version: 2\n" + CLEAN, "reads version 1"),
+        ("a.csv", "# version: 2\n" + CLEAN, "version 2 .* upgrade"),
         ("a.TOML", 'generator = "ring"\nagnets = 3', "did you mean 'agents'"),
         ("a.toml", 'generator = "rign"', "did you mean 'ring'"),
         ("a.toml", "agents = 3", "'generator' is missing"),

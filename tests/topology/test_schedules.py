@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse import csgraph
 
 from d4l_net.errors import D4LError
 from d4l_net.topology.connectivity import (
     connectivity_window,
     longest_silence,
+    part_labels,
     require_connected,
     strong_parts,
 )
@@ -105,7 +107,7 @@ def test_refusal_names_the_agents_on_each_side():
 
 def test_a_connected_schedule_is_checked_without_scipy():
     code = (
-        "import sys; from d4l_net.topology import connectivity, files;"
+        "import sys; from d4l_net.topology import connectivity; from d4l_net.data.schedules import files;"
         "connectivity.require_connected(files.load_topology('random').build(range(9), 0));"
         "sys.exit('scipy' in sys.modules)"
     )
@@ -157,3 +159,15 @@ def test_rounds_per_step_agrees_with_mixing_matrices(name):
             matrix = matrices[rounds % schedule.period]
             weight, tracked, rounds = matrix @ weight, matrix @ tracked, rounds + 1
     assert rounds_per_step(schedule) == pytest.approx(rounds / 200, rel=0.1)
+
+
+def test_scipy_is_never_given_a_link_twice(monkeypatch):
+    """SciPy 1.13.0 would search such a graph for ever."""
+    search = csgraph.connected_components
+
+    def checked(graph, **settings):
+        assert graph.has_canonical_format and graph.data.tolist() == [1] * 3
+        return search(graph, **settings)
+
+    monkeypatch.setattr(csgraph, "connected_components", checked)
+    assert part_labels(3, np.array([1, 0, 0, 1, 2]), np.array([2, 1, 1, 2, 0])).tolist() == [0, 0, 0]

@@ -5,20 +5,22 @@ from pathlib import Path
 import numpy as np
 
 from d4l_net.arrays import Array
-from d4l_net.data.convert import Target, patch_shape
+from d4l_net.data.convert import patch_shape
 from d4l_net.data.formats import IMAGE_SUFFIXES, visible_files
 from d4l_net.data.memory import require_memory
 from d4l_net.data.pictures.images import read_image
 from d4l_net.data.pictures.patches import PATCH_REMEDY, patch_grid, patch_windows
-from d4l_net.data.table import Draft, ReadOptions, counted
+from d4l_net.data.table import Draft, Request, counted
+from d4l_net.data.tables.cells import missing_numbers
 from d4l_net.errors import D4LError
 
 DEFAULT_PATCH_SIZE = 8
 
 
-def read_image_samples(path: Path, options: ReadOptions, target: Target) -> Draft:
+def read(request: Request) -> Draft:
     """One image gives patches. A folder gives one sample an image, unless a patch size is asked for."""
-    if target.transpose:
+    path, options = request.path, request.options
+    if request.transpose:
         raise D4LError(f"{path}: --transpose does not apply to images; leave it out")
     everything = visible_files(path, path.rglob("*")) if path.is_dir() else [path]
     files = [file for file in everything if file == path or file.suffix.lower() in IMAGE_SUFFIXES]
@@ -27,7 +29,7 @@ def read_image_samples(path: Path, options: ReadOptions, target: Target) -> Draf
     size = options.patch_size
     if size is None and not path.is_dir():
         size = DEFAULT_PATCH_SIZE
-    dtype = np.dtype(target.dtype or np.float32)
+    dtype = np.dtype(request.dtype or np.float32)
     views, transparent = _read_views(path, files, size, options.stride, dtype.itemsize)
     shape = views[0].shape[2:]
     samples = np.empty((sum(view.shape[0] * view.shape[1] for view in views), *shape), dtype)
@@ -36,6 +38,8 @@ def read_image_samples(path: Path, options: ReadOptions, target: Target) -> Draf
         stop = start + view.shape[0] * view.shape[1]
         samples[start:stop].reshape(view.shape)[...] = view
         start = stop
+    for code in missing_numbers(options.missing):
+        samples[samples == code] = np.nan
     draft = Draft(samples.reshape(len(samples), -1), patch_shape=patch_shape(*shape))
     source = counted(len(files), f"{_depth(views[0])} image")
     if size is None:

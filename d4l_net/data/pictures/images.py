@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from d4l_net.arrays import Array
-from d4l_net.data.arrays.containers import refusing_damage
+from d4l_net.data.table import reading_data, refusing_damage
 from d4l_net.errors import D4LError
 
 _ORIENTATION, _BITS_PER_SAMPLE = 0x0112, 0x0102  # TIFF and EXIF tags
@@ -35,6 +35,7 @@ class Picture:
     profile: bytes | None = None  # the ICC profile, without which colours would shift
 
 
+@reading_data()
 def read_image(path: Path) -> Picture:
     from PIL import Image, UnidentifiedImageError
 

@@ -4,7 +4,6 @@ import io
 import math
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -12,8 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
+from d4l_net.data.table import reading_data
+from d4l_net.data.tables.cells import Kind, Notation, detect_notation, kind_of
+from d4l_net.data.tables.header import split_links
+from d4l_net.data.tables.roles import Layout
 from d4l_net.data.text import Row, read_rows, read_text
-from d4l_net.errors import D4LError, suggest
+from d4l_net.errors import D4LError
 from d4l_net.topology.schedule import MOST_AGENTS
 from d4l_net.topology.windows import Trace
 
@@ -38,12 +41,14 @@ class _Table:
     undirected: bool = False
 
 
+@reading_data()
 def read_trace(
     path: Path,
     columns: Mapping[str, str] | None = None,
     *,
     with_quality: bool = False,
     delimiter: str | None = None,
+    decimal: str | None = None,
     encoding: str | None = None,
 ) -> Trace:
     """`columns` gives a name, or a number from 1, for any of 'time', 'src', 'dst' and 'quality'."""
@@ -57,7 +62,11 @@ def read_trace(
     if len(names) > MOST_AGENTS:
         raise D4LError(f"{path}: {len(names)} nodes are too many; check --src-column and --dst-column")
     agent_of = {name: agent for agent, name in enumerate(names)}
-    numbers = {role: _number_column(path, table, role, found[role]) for role in found.keys() - {"src", "dst"}}
+    valued = {role: column for role, column in found.items() if role not in ("src", "dst")}
+    notation = Notation(decimal or ".", certain=True)
+    if valued and not decimal:  # programs write traces, and none of them groups thousands with a point
+        notation = detect_notation(str(path), table.rows, sorted(valued.values()), points_are_decimal=True)
+    numbers = {role: _number_column(path, table, role, column, notation) for role, column in valued.items()}
     return Trace(
         source=str(path),
         node_names=tuple(names),
@@ -91,7 +100,8 @@ def _read_table(path: Path, chosen: Mapping[str, str], delimiter: str | None, en
     known |= {name.lower() for name in chosen.values() if not name.isdecimal()}
     delimiter = delimiter or _header_delimiter([line for _, line in lines[:20]], known)
     rows = [row for row in read_rows(path, delimiter, encoding) if row[1][0][:1] != "%"]
-    return _below_titles(rows, known) if rows else _Table([], [])
+    header, links = split_links(rows, lambda cells: len({cell.lower() for cell in cells} & known) >= 2, _kind)
+    return _Table(header[1] if header else [], links)
 
 
 def _header_delimiter(lines: Sequence[str], known: set[str]) -> str | None:
@@ -139,27 +149,10 @@ def _tabulate(edges: Sequence[tuple[int, str, str, dict[str, str]]]) -> tuple[li
     return ["src", "dst", *keys], rows
 
 
-def _below_titles(rows: list[Row], known: set[str]) -> _Table:
-    """Find the header, if there is one, and drop the titles above it. `known` are likely column names."""
-    filled = [[cell for cell in cells if cell] for _, cells in rows[:200]]
-    width = Counter(len(cells) for cells in reversed(filled)).most_common(1)[0][0]
-    for index, cells in enumerate(filled):
-        has_values = any(map(_is_value, cells))
-        names_columns = not has_values and len({cell.lower() for cell in cells} & known) >= 2
-        # Nodes called i and j, or u and v, come up again; a header's names do not.
-        if names_columns and all(set(cells).isdisjoint(later) for later in filled[index + 1 :]):
-            return _Table(rows[index][1], rows[index + 1 :])
-        if len(cells) == width or (len(cells) > 1 and all(map(_is_value, cells[:2]))):
-            below = filled[index + 1] if index + 1 < len(filled) else []
-            if has_values or not any(map(_is_value, below)):
-                return _Table([], rows[index:])
-            return _Table(rows[index][1], rows[index + 1 :])
-    return _Table([], rows)
-
-
 def _find_columns(path: Path, table: _Table, chosen: Mapping[str, str], with_quality: bool) -> dict[str, int]:
     """The position of each column that is used, by role."""
-    found = {role: _named_column(path, table, role, name) for role, name in chosen.items()}
+    layout = Layout(len(table.header or table.rows[0][1]), table.header)
+    found = {role: layout.required(str(path), f"--{role}-column", name) for role, name in chosen.items()}
     if len(set(found.values())) < len(found):
         raise D4LError(f"{path}: one column is chosen twice; give each --...-column option its own")
     header = [name.lower() for name in table.header]
@@ -176,17 +169,6 @@ def _find_columns(path: Path, table: _Table, chosen: Mapping[str, str], with_qua
             choices = f"one of: {', '.join(table.header)}" if header else "a column's number, from 1"
             raise D4LError(f"{path}: cannot tell which column is {role}; give --{role}-column with {choices}")
     return found
-
-
-def _named_column(path: Path, table: _Table, role: str, name: str) -> int:
-    header = [cell.lower() for cell in table.header]
-    width = len(header or table.rows[0][1])
-    if name.lower() in header:
-        return header.index(name.lower())
-    if name.isdecimal() and 1 <= int(name) <= width:
-        return int(name) - 1
-    remedy = suggest(name, header) if header and not name.isdecimal() else f"use a number from 1 to {width}"
-    raise D4LError(f"{path}: no column '{name}' for --{role}-column; {remedy}")
 
 
 def _columns_by_content(path: Path, table: _Table, taken: Mapping[str, int]) -> dict[str, int]:
@@ -226,14 +208,14 @@ def _plain_name(name: str) -> str:
     return re.sub(r"^([0-9]+)\.0$", r"\1", unicodedata.normalize("NFC", name))
 
 
-def _number_column(path: Path, table: _Table, role: str, column: int) -> list[float]:
+def _number_column(path: Path, table: _Table, role: str, column: int, notation: Notation) -> list[float]:
     values = []
     for number, cells in table.rows:
         cell = cells[column] if column < len(cells) else ""
-        value = _parse_number(cell)
+        value = notation.parse_all([cell])[0]
         if value is None and role == "time":
             value = parse_moment(cell)
-        if value is None:
+        if value is None or not math.isfinite(value):
             wanted = "a number, or a date such as 2024-03-31T14:05:00" if role == "time" else "a number"
             raise D4LError(
                 f"{path}, {table.row_word} {number}: {role} ({_label(table, column)}) is '{cell}'; "
@@ -243,18 +225,9 @@ def _number_column(path: Path, table: _Table, role: str, column: int) -> list[fl
     return values
 
 
-def _parse_number(cell: str) -> float | None:
-    if re.fullmatch(r"-?[1-9][0-9]{0,2},[0-9]{3}", cell):
-        return None  # a decimal comma, or a thousands mark?
-    try:
-        value = float(cell.replace(",", "."))
-    except ValueError:
-        return None
-    return value if math.isfinite(value) else None
-
-
-def _is_value(cell: str) -> bool:
-    return _parse_number(cell) is not None or parse_moment(cell) is not None
+def _kind(cell: str) -> Kind:
+    """A moment is a value, as a number is."""
+    return Kind.NUMBER if parse_moment(cell) is not None else kind_of(cell)
 
 
 def _in_natural_order(names: Iterable[str]) -> list[str]:

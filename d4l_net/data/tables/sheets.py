@@ -3,21 +3,20 @@
 import warnings
 from collections.abc import Iterator
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
-from d4l_net.data.arrays.containers import refusing_damage
-from d4l_net.data.convert import Target
-from d4l_net.data.table import Draft, ReadOptions, listed, missing_extra, quoted
+from d4l_net.data.table import Draft, ReadOptions, Request, listed, missing_extra, quoted, refusing_damage
 from d4l_net.data.tables.cells import Kind, Notation, kind_of
-from d4l_net.data.tables.tabular import read_cells
+from d4l_net.data.tables.grid import Grid, read_grid
+from d4l_net.data.tables.header import padded
 from d4l_net.data.text import Row, is_comment
 from d4l_net.errors import D4LError, suggest
 
 _PREVIEWED_ROWS = 100
 
 
-def read_workbook(path: Path, options: ReadOptions, target: Target) -> Draft:
+def read(request: Request) -> Draft:
+    path, options = request.path, request.options
     try:
         from openpyxl import load_workbook
     except ImportError:
@@ -26,17 +25,30 @@ def read_workbook(path: Path, options: ReadOptions, target: Target) -> Draft:
         warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
         workbook = load_workbook(stream, read_only=True, data_only=True)
         sheets = {sheet.title: sheet for sheet in workbook.worksheets}
-        title = _choose_sheet(path, sheets, options)
+        title = _choose_sheet(sheets, request)
         rows = list(_rows(sheets[title], options))
-    draft = read_cells(f"{path}, sheet {quoted(title)}", lambda: iter(rows), options, target, Notation())
+    width = max((len(cells) for _, cells in rows), default=0)
+    marked = {line: padded(cells, width) for line, cells in rows if _is_marked(cells)}
+    grid = Grid(
+        f"{path}, sheet {quoted(title)}",
+        rows=lambda admitted: (row for row in rows if row[0] not in marked or row[0] in admitted),
+        marked=lambda: iter(marked.items()),
+    )
+    draft = read_grid(grid, request)
     draft.notes.insert(0, f"sheet {quoted(title)}")
     if others := [quoted(other) for other in sheets if other != title]:
         draft.notes.append(f"sheet {listed(others)} set aside (--sheet chooses)")
     return draft
 
 
-def _choose_sheet(path: Path, sheets: dict[str, Any], options: ReadOptions) -> str:
+def _is_marked(cells: list[str]) -> bool:
+    first = next(filter(None, cells))
+    return is_comment(first) and first != "#"
+
+
+def _choose_sheet(sheets: dict[str, Any], request: Request) -> str:
     """The sheet that was asked for, or else the only visible one with a table of numbers."""
+    path, options = request.path, request.options
     if options.array is not None:
         if options.array not in sheets:
             raise D4LError(
@@ -48,6 +60,7 @@ def _choose_sheet(path: Path, sheets: dict[str, Any], options: ReadOptions) -> s
         title: [
             sum(kind_of(cell) is Kind.NUMBER for cell in cells)
             for _, cells in islice(_rows(sheets[title], options), _PREVIEWED_ROWS)
+            if request.rules.marked_rows or not _is_marked(cells)
         ]
         for title in visible
     }
@@ -64,8 +77,7 @@ def _rows(sheet: Any, options: ReadOptions) -> Iterator[Row]:
     sheet.reset_dimensions()  # some writers declare a wrong size, which would cut the table short
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
         cells = [_as_text(value, options.decimal) for value in values]
-        first = next((cell for cell in cells if cell), None)
-        if line > options.skip_lines and first and not (is_comment(first) and first != "#"):
+        if line > options.skip_lines and any(cells):
             yield line, cells
 
 
