@@ -1,13 +1,20 @@
 """The reader's flags, for every command that takes data."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import fields
 from functools import wraps
+from pathlib import Path
 from typing import Any
 
 import click
 
+from d4l_net.data.progress import watched_by
 from d4l_net.data.table import ReadOptions
+from d4l_net.errors import printable
+
+BAR_FROM_BYTES = 20_000_000
+_BAR_WIDTH = 30
 
 
 def _flag(*names: str, **settings: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -62,13 +69,30 @@ _FLAGS = (
 )
 
 
+class _Bar:
+    """On a terminal, how far a large file has been read. It leaves no trace."""
+
+    def __init__(self) -> None:
+        self._shown = ""
+
+    def show(self, path: Path, share: float) -> None:
+        if not sys.stderr.isatty() or (share < 1 and path.stat().st_size < BAR_FROM_BYTES):
+            return
+        bar = ("#" * int(share * _BAR_WIDTH)).ljust(_BAR_WIDTH, "-")
+        line = f"Reading {printable(path.name)[:30]} [{bar}] {share:4.0%}" if share < 1 else ""
+        if line != self._shown:
+            click.echo(f"\r{line.ljust(len(self._shown))}\r", nl=False, err=True)
+            self._shown = line
+
+
 def read_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add the reader's flags to a command, which gets them as one argument, `reading`."""
 
     @wraps(command)
     def with_reading(*arguments: Any, **values: Any) -> Any:
         reading = ReadOptions(**{option.name: values.pop(option.name) for option in fields(ReadOptions)})
-        return command(*arguments, reading=reading, **values)
+        with watched_by(_Bar().show):
+            return command(*arguments, reading=reading, **values)
 
     decorated: Callable[..., Any] = with_reading
     for flag in reversed(_FLAGS):

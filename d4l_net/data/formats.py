@@ -11,11 +11,14 @@ import zlib
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 
+from d4l_net.data.foreign import name_archive, name_foreign
 from d4l_net.data.rules import CURRENT, Rules
 from d4l_net.data.table import Draft, Request
+from d4l_net.data.text import beginning_as_text
 from d4l_net.errors import D4LError
 
 _GLIMPSED_BYTES = 2**16
@@ -30,6 +33,10 @@ class Glimpse:
     gzipped: bool = False
     members: tuple[str, ...] = ()  # the names in a zip archive or a folder
 
+    @cached_property
+    def text(self) -> str:
+        return beginning_as_text(self.head)
+
 
 Test = Callable[[Glimpse], bool]
 
@@ -43,6 +50,7 @@ class FileFormat:
     options: tuple[str, ...] = ()  # the fields of ReadOptions that it heeds, beside those that all do
     may_be_gzipped: bool = False
     newer: bool = False  # see Rules.newer_formats
+    newer_suffixes: tuple[str, ...] = ()
 
     def read(self, request: Request) -> Draft:
         draft: Draft = import_module(f"d4l_net.data.{self.module}").read(request)
@@ -51,6 +59,11 @@ class FileFormat:
 
 def _starts(pattern: bytes) -> Test:
     return lambda file: re.match(pattern, file.head, re.DOTALL) is not None
+
+
+def _says(pattern: str, suffix: str | None = None) -> Test:
+    """For a text format. One whose damaged file would pass for a table also goes by its extension."""
+    return lambda file: bool(re.match(pattern, file.text, re.IGNORECASE)) or _suffix(file.path) == suffix
 
 
 def _has_member(pattern: str) -> Test:
@@ -62,12 +75,27 @@ def _is_hdf5(file: Glimpse) -> bool:
     return any(file.head.startswith(b"\x89HDF\r\n\x1a\n", at) for at in (0, 512, 1024, 2048, 4096))
 
 
+def _is_svmlight(file: Glimpse) -> bool:
+    """Most lines hold a label and index:value pairs, and nothing else. A line of zeros is its label alone."""
+    lines = [words for line in file.text.splitlines()[:200] if (words := line.partition("#")[0].split()[:20])]
+    # The glimpse may end within a word.
+    rows = [words[:-1] if words is lines[-1] and len(words) > 2 else words for words in lines]
+    full = [words for words in rows if len(words) > 1 or ":" in words[0]]
+    return 2 * sum(bool(_SVMLIGHT_LINE.fullmatch(" ".join(words))) for words in full) > len(full)
+
+
+def _is_tenx_folder(file: Glimpse) -> bool:
+    parts = (r"\.mtx(\.gz)?$", r"barcodes\.tsv(\.gz)?$")
+    return file.path.is_dir() and all(any(re.search(p, name.lower()) for name in file.members) for p in parts)
+
+
 def _is_image(file: Glimpse) -> bool:
     marked = _starts(rb"\x89PNG|\xff\xd8\xff|II[*+]\0|MM\0[*+]|GIF8[79]a")
     return file.path.is_dir() or file.path.suffix.lower() in IMAGE_SUFFIXES or marked(file)
 
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm")
+_SVMLIGHT_LINE = re.compile(r"(?:[-+.,\deE]+ )?(?:qid:\d+ ?)?(?:\d+:[-+.\w]+(?: |$))*")
 _COLUMN_OPTIONS = ("id_column", "ignore_columns")
 _TABLE_OPTIONS = (*_COLUMN_OPTIONS, "header", "skip_lines", "decimal")
 
@@ -81,7 +109,14 @@ TEXT = FileFormat(
 )
 FORMATS = (  # the first that recognises a file reads it
     FileFormat("NumPy", "arrays.npy", _starts(rb"\x93NUMPY"), suffixes=(".npy",), may_be_gzipped=True),
-    FileFormat("HDF5", "arrays.hdf5", _is_hdf5, suffixes=(".h5", ".hdf5"), options=("array",)),
+    FileFormat(
+        "HDF5",
+        "arrays.hdf5",
+        _is_hdf5,
+        suffixes=(".h5", ".hdf5"),
+        newer_suffixes=(".h5ad", ".nc4", ".hdf", ".he5"),
+        options=("array",),
+    ),
     FileFormat("MATLAB", "arrays.matlab", _starts(rb"MATLAB 5\.0"), suffixes=(".mat",), options=("array",)),
     FileFormat(
         "Excel",
@@ -93,19 +128,60 @@ FORMATS = (  # the first that recognises a file reads it
     FileFormat(
         "NumPy archive", "arrays.npz", _has_member(r".*\.npy"), suffixes=(".npz",), options=("array",)
     ),
+    FileFormat(
+        "netCDF",
+        "arrays.netcdf",
+        _starts(rb"CDF[\x01\x02]"),
+        suffixes=(".nc", ".cdf"),
+        options=("array",),
+        newer=True,
+    ),
+    FileFormat(
+        "Parquet",
+        "tables.parquet",
+        _starts(rb"PAR1[\x00-\x1f]|ARROW1\0"),
+        suffixes=(".parquet", ".pq", ".feather", ".arrow"),
+        options=_COLUMN_OPTIONS,
+        newer=True,
+    ),
+    FileFormat("10x", "arrays.tenx_folder", _is_tenx_folder, newer=True),
     FileFormat("image", "pictures.image_samples", _is_image, options=("patch_size", "stride")),
+    FileFormat(
+        "Matrix Market",
+        "arrays.matrix_market",
+        _says(r"\s*%%?MatrixMarket", ".mtx"),
+        suffixes=(".mtx",),
+        may_be_gzipped=True,
+        newer=True,
+    ),
+    FileFormat(
+        "ARFF",
+        "tables.arff",
+        _says(r"(?:\s*+%.*+)*+\s*+@(?:relation|attribute)\s", ".arff"),
+        suffixes=(".arff",),
+        options=_COLUMN_OPTIONS,
+        may_be_gzipped=True,
+        newer=True,
+    ),
+    FileFormat(
+        "GEO",
+        "tables.geo",
+        _says(r'\s*(?:\^(?:database|dataset|series|sample|platform) ?=|"?!(?:series|dataset|sample)_)'),
+        suffixes=(".soft",),
+        options=TEXT.options,
+        may_be_gzipped=True,
+        newer=True,
+    ),
+    FileFormat(
+        "svmlight",
+        "arrays.svmlight",
+        _is_svmlight,
+        suffixes=(".svm", ".svmlight", ".libsvm"),
+        may_be_gzipped=True,
+        newer=True,
+    ),
     TEXT,
 )
-
-# Formats that are known and not read, by their first bytes.
-_FOREIGN = {
-    rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
-    rb"PAR1": "a Parquet file",
-    rb"ARROW1": "an Arrow file",
-    rb"%PDF": "a PDF file",
-    rb"\xfd7zXZ": "xz-compressed",
-    rb"\x80[\x02-\x05]": "a pickle, which is never loaded",
-}
 
 
 def format_of(path: Path, rules: Rules = CURRENT) -> FileFormat:
@@ -113,10 +189,13 @@ def format_of(path: Path, rules: Rules = CURRENT) -> FileFormat:
     known = [entry for entry in FORMATS if rules.newer_formats or not entry.newer]
     found = next((entry for entry in known if entry.recognises(file)), None)
     if found is None:
-        _refuse_foreign(file)
+        if file.members or file.head.startswith(b"PK\x05\x06"):
+            raise D4LError(f"{path}: {name_archive(file.members)}; unpack it, or save the data as .csv")
+        if foreign := name_foreign(file.head, file.text if rules.newer_formats else ""):
+            raise D4LError(f"{path}: this is {foreign}")
         # A binary file without a mark is most likely a damaged one of the kind that its name says.
-        by_name = (entry for entry in known if b"\0" in file.head[:520] and _suffix(path) in entry.suffixes)
-        found = next(by_name, TEXT)
+        is_binary = b"\0" in file.head[:520] and "\0" in file.text
+        found = next((entry for entry in known if is_binary and _suffix(path) in entry.suffixes), TEXT)
     if file.gzipped and not found.may_be_gzipped:
         raise D4LError(f"{path}: a gzipped {found.name} file; unpack it with gunzip")
     return found
@@ -127,10 +206,27 @@ def kind_of_file(path: Path) -> str:
     return format_of(path).name
 
 
+def newer_name(path: Path) -> str | None:
+    """What a file is, if only the newer rules can tell."""
+    file = _glimpse(path)
+    found = next((entry for entry in FORMATS if entry.recognises(file)), TEXT)
+    return f"a {found.name} file" if found.newer else None
+
+
 def is_data_file(path: Path, rules: Rules = CURRENT) -> bool:
     """Whether a folder's entry is named like a table or an array."""
     known = (entry for entry in FORMATS if rules.newer_formats or not entry.newer)
-    return any(_suffix(path) in entry.suffixes for entry in known)
+    if path.is_dir():
+        return rules.newer_formats and is_tenx_folder(path)
+    return any(
+        _suffix(path) in entry.suffixes + entry.newer_suffixes * rules.newer_formats for entry in known
+    )
+
+
+def is_tenx_folder(path: Path) -> bool:
+    with suppress(D4LError):  # such as lost+found, which may not be listed
+        return _is_tenx_folder(_glimpse(path))
+    return False
 
 
 def visible_files(folder: Path, paths: Iterable[Path]) -> list[Path]:
@@ -174,12 +270,3 @@ def _glimpse(path: Path) -> Glimpse:
             return Glimpse(path, head[:4], members=tuple(archive.namelist()))
     except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError):
         raise D4LError(f"{path}: the archive is damaged or cut short; copy or save it again") from None
-
-
-def _refuse_foreign(file: Glimpse) -> None:
-    if file.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        what = "a zip archive, but neither .npz nor .xlsx" if file.members else "an archive without any array"
-        raise D4LError(f"{file.path}: {what}; unpack it, or save the data as .csv")
-    for pattern, what in _FOREIGN.items():
-        if _starts(pattern)(file):
-            raise D4LError(f"{file.path}: this is {what}; save the data as .csv, .xlsx or .npy")

@@ -11,7 +11,7 @@ from d4l_net.arrays import Array
 from d4l_net.data import progress
 from d4l_net.data.columns import choose_columns
 from d4l_net.data.convert import entry_of, is_sparse, require_room, row_blocks, tidy_sparse
-from d4l_net.data.formats import FileFormat, format_of
+from d4l_net.data.formats import FileFormat, format_of, newer_name
 from d4l_net.data.hints import hints_on
 from d4l_net.data.labels import attach_labels
 from d4l_net.data.rules import READING_RULES, rules_of
@@ -80,6 +80,8 @@ def read_samples(
             count, width = draft.samples.shape
             require_room(draft.source, count, width, draft.samples.dtype)
             draft.samples = draft.samples.toarray(order="C")  # type: ignore[attr-defined]
+    if rules < READING_RULES:
+        draft.notes.append("read by the rules of the release that began the job")
     return _table(draft, request)
 
 
@@ -90,6 +92,10 @@ def _read(request: Request) -> Draft:
     finally:
         progress.report(request.path, 1)
     draft.source = draft.source or str(request.path)
+    if not request.rules.newer_formats and (known := newer_name(request.path)):
+        draft.notes.append(
+            Hint(f"this is {known}, which the job's older rules read as a plain table (start a new job)")
+        )
     draft.notes += _idle_options(entry, request.options)
     return draft
 

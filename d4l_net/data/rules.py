@@ -16,7 +16,7 @@ class Rules:
     """Edition 2 has every switch on. Edition 1, of release 0.1.0, has every switch off, and does as noted."""
 
     newer_formats: bool = True  # off: a format marked `newer` is plain text or plain HDF5
-    hdf5_conventions: bool = True  # off: each dataset is its stored numbers, be it packed or a handle
+    array_conventions: bool = True  # off: a dataset is its stored numbers, be they packed or a handle
     marked_rows: bool = True  # off: a line that starts with '#' is a comment, even if it fits the table
     booleans: bool = True  # off: a column of TRUE and FALSE is text
     more_ids: bool = True  # off: MRN, idPatient and 00483920 are data; the first text column gives the ids

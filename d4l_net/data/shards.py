@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from d4l_net.data.convert import is_sparse, row_blocks, tidy_sparse
-from d4l_net.data.formats import is_data_file, visible_files
+from d4l_net.data.formats import is_data_file, is_tenx_folder, visible_entries
 from d4l_net.data.labels import yield_to_label_file
 from d4l_net.data.rules import READING_RULES, rules_of
 from d4l_net.data.table import Draft, Request, Table, counted
@@ -110,10 +110,12 @@ def apply_sidecar(draft: Draft, request: Request) -> None:
 
 
 def list_shards(folder: Path, rules: int = READING_RULES) -> list[Path]:
-    """The folder's tables and arrays in natural order. A folder of images has none: it is one data set."""
+    """The folder's tables and arrays in natural order. A folder of images, or a 10x folder, is one data set."""
+    if rules_of(rules).newer_formats and is_tenx_folder(folder):
+        return []
     return [
         path
-        for path in visible_files(folder, folder.iterdir())
+        for path in visible_entries(folder, folder.iterdir())
         if is_data_file(path, rules_of(rules)) and path.stem.lower() not in ("readme", "license", "licence")
     ]
 

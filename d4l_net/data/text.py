@@ -74,6 +74,12 @@ def _decoded(path: Path, encoding: str | None) -> tuple[str, str]:
     return text, name
 
 
+def beginning_as_text(raw: bytes) -> str:
+    """A file's first bytes, read well enough to tell its format."""
+    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    return raw.decode(marked or _unmarked_utf16(raw) or "utf-8", "replace").replace("\r", "\n")
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     """A TOML file's table. Blanks and quotes that a word processor has changed are put back."""
     text = read_text(path)

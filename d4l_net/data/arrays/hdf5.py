@@ -1,39 +1,77 @@
-"""HDF5, and the formats that are built on it."""
+"""HDF5, and the way to the formats that are built on it: netCDF 4, MATLAB v7.3, AnnData and 10x."""
 
 from typing import Any
 
-import numpy as np
-
+from d4l_net.data.arrays import matlab73, single_cell
 from d4l_net.data.arrays.containers import read_arrays
+from d4l_net.data.arrays.netcdf import as_meant
+from d4l_net.data.arrays.nodes import is_dataset, plain_array, text_attribute
 from d4l_net.data.convert import Stored
-from d4l_net.data.table import Draft, Request, missing_extra, refusing_damage
+from d4l_net.data.table import Draft, Request, cause_of, missing_extra, refusing_damage
+
+_NETCDF_MARKS = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
 
 
 def read(request: Request) -> Draft:
     try:
         import h5py
     except ImportError:
-        raise missing_extra(request.path, "HDF5 and MATLAB v7.3", "hdf5", "h5py") from None
+        kinds = "HDF5 (with netCDF 4, MATLAB v7.3, AnnData and 10x)"
+        raise missing_extra(request.path, kinds, "hdf5", "h5py") from None
+    with refusing_damage(request.path, "HDF5"), h5py.File(request.path, "r") as file:
+        if not request.rules.array_conventions:
+            return read_arrays(request, _as_stored(file))
+        is_netcdf = request.path.suffix.lower() in (".nc", ".nc4") or _has_netcdf_mark(file)
+        arrays = _arrays(file, is_netcdf)
+        if single_cell.is_anndata(file):
+            return single_cell.read_anndata(request, file, arrays)
+        return read_arrays(request, arrays)
+
+
+def _arrays(file: Any, is_netcdf: bool) -> dict[str, Stored]:
+    arrays: dict[str, Stored] = {}
+    wholes: list[str] = []  # groups that are one array, whose parts mean nothing alone
+
+    def add(name: str, node: Any) -> None:
+        if name.startswith(("#", *wholes)):  # '#' is MATLAB's own bookkeeping
+            return
+        try:
+            stored = _array(node, is_netcdf)
+        except (OSError, KeyError, TypeError, ValueError) as error:
+            stored = Stored.refused(f"unreadable ({cause_of(error)}); save it again")
+        if stored is not None:
+            arrays[name] = stored
+            wholes.extend([f"{name}/"] * (not is_dataset(node)))
+
+    file.visititems(add)
+    return arrays
+
+
+def _array(node: Any, is_netcdf: bool) -> Stored | None:
+    if "MATLAB_class" in node.attrs:
+        return matlab73.variable(node)
+    if not is_dataset(node):
+        return single_cell.array_in_group(node)
+    if not node.shape or text_attribute(node, "NAME").startswith("This is a netCDF dimension but not"):
+        return None
+    return as_meant(plain_array(node), node.attrs.get, has_default_fill=is_netcdf or _has_netcdf_mark(node))
+
+
+def _has_netcdf_mark(node: Any) -> bool:
+    return any(mark in node.attrs for mark in _NETCDF_MARKS)
+
+
+def _as_stored(file: Any) -> dict[str, Stored]:
+    """What the first edition of the rules saw: every dataset's own numbers."""
     arrays: dict[str, Stored] = {}
 
     def add(name: str, node: Any) -> None:
-        if name.startswith("#"):  # MATLAB's own bookkeeping
+        if name.startswith("#") or "MATLAB_sparse" in node.parent.attrs:
             return
         if "MATLAB_sparse" in node.attrs and "data" in node:
-            from scipy.sparse import csc_array
+            arrays[name] = matlab73.sparse_matrix(node)
+        elif is_dataset(node) and node.shape and (kind := text_attribute(node, "MATLAB_class")) != "char":
+            arrays[name] = plain_array(node, column_major=bool(kind))
 
-            shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
-            arrays[name] = Stored.of_sparse(
-                shape,
-                node["data"].dtype,
-                lambda: csc_array((node["data"][:], node["ir"][:], node["jc"][:]), shape),
-            )
-        elif isinstance(node, h5py.Dataset) and node.shape and "MATLAB_sparse" not in node.parent.attrs:
-            matlab_class = np.asarray(node.attrs.get("MATLAB_class", "")).astype(str).item()
-            if matlab_class != "char":  # stored as a matrix of 16-bit numbers
-                shape = node.shape[::-1] if matlab_class else node.shape
-                arrays[name] = Stored(shape, node.dtype, lambda i, j: node[i:j], bool(matlab_class))
-
-    with refusing_damage(request.path, "HDF5"), h5py.File(request.path, "r") as file:
-        file.visititems(add)
-        return read_arrays(request, arrays)
+    file.visititems(add)
+    return arrays

@@ -30,7 +30,7 @@ def read(request: Request) -> Draft:
     if size is None and not path.is_dir():
         size = DEFAULT_PATCH_SIZE
     dtype = np.dtype(request.dtype or np.float32)
-    views, transparent = _read_views(path, files, size, options.stride, dtype.itemsize)
+    views, remarks = _read_views(request, files, size, dtype.itemsize)
     shape = views[0].shape[2:]
     samples = np.empty((sum(view.shape[0] * view.shape[1] for view in views), *shape), dtype)
     start = 0
@@ -48,22 +48,26 @@ def read(request: Request) -> Draft:
     else:
         hint = " (--patch-size, --stride)" if options.patch_size is None else ""
         draft.notes.append(f"{size}x{size} patches at stride {options.stride}{hint} of {source}")
-    if transparent:
-        draft.notes.append("transparency set aside")
+    draft.notes += remarks
     if others := len(everything) - len(files):
         draft.notes.append(f"{counted(others, 'other file')} set aside")
     return draft
 
 
 def _read_views(
-    path: Path, files: list[Path], size: int | None, stride: int, itemsize: int
-) -> tuple[list[Array], bool]:
-    """Each image's samples as a view, down x across x h x w x C; and whether any image has alpha."""
+    request: Request, files: list[Path], size: int | None, itemsize: int
+) -> tuple[list[Array], list[str]]:
+    """Each image's samples as a view, down x across x h x w x C; and what to tell the user."""
     views: list[Array] = []
-    transparent, count = False, 0
+    remarks: set[str] = set()
+    path, stride, count = request.path, request.options.stride, 0
     for file in files:
-        picture = read_image(file)
-        transparent |= picture.alpha is not None
+        picture = read_image(file, request.rules)
+        if picture.alpha is not None:
+            remarks.add("transparency set aside")
+        if picture.stored_white:
+            white = np.iinfo(picture.pixels.dtype).max
+            remarks.add(f"levels of 0 to {picture.stored_white:,} rescaled to 0 to {white:,}")
         if size is None:
             view = picture.pixels[None, None]
         else:
@@ -90,7 +94,7 @@ def _read_views(
             f"{path}: {count:,} {'patches' if size else 'images'} of {width}x{height} pixels{so_far}",
             PATCH_REMEDY if size else "use fewer or smaller images",
         )
-    return views, transparent
+    return views, sorted(remarks)
 
 
 def _depth(view: Array) -> str:

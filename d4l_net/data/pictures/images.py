@@ -2,18 +2,23 @@
 
 import io
 import os
+import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.data.rules import CURRENT, Rules
 from d4l_net.data.table import reading_data, refusing_damage
 from d4l_net.errors import D4LError
 
-_ORIENTATION, _BITS_PER_SAMPLE = 0x0112, 0x0102  # TIFF and EXIF tags
+# TIFF and EXIF tags.
+_BITS_PER_SAMPLE, _PHOTOMETRIC, _ORIENTATION = 0x0102, 0x0106, 0x0112
+_SAMPLE_FORMAT = 0x0153
+_WHITE_IS_ZERO, _SIGNED = 0, 2
 _QUALITY: dict[str, dict[str, Any]] = {"JPEG": {"quality": 95, "subsampling": 0}, "WEBP": {"lossless": True}}
 _FORMATS = {
     ".png": "PNG",
@@ -33,30 +38,39 @@ class Picture:
     pixels: Array  # H x W x C, upright; uint8 or uint16; C is 1 or 3
     alpha: Array | None = None  # H x W, of the same dtype
     profile: bytes | None = None  # the ICC profile, without which colours would shift
+    stored_white: int | None = None  # the file's highest level, if the pixels were rescaled from it
 
 
 @reading_data()
-def read_image(path: Path) -> Picture:
+def read_image(path: Path, rules: Rules = CURRENT) -> Picture:
     from PIL import Image, UnidentifiedImageError
 
     if not path.is_file():
         raise D4LError(f"{path}: no such file; check the path")
-    with refusing_damage(path, "image"), warnings.catch_warnings():
+    with refusing_damage(path, "image"), path.open("rb") as stream, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about metadata and size; a far too large image still raises
+        is_tiff = stream.peek(2)[:2] in (b"II", b"MM")
+        if is_tiff and rules.tiff_checks:
+            _check_tiff(path)
         try:
-            image = Image.open(path)
+            # Given a path, Pillow maps a plain TIFF into memory, and then turns it wrongly.
+            image = Image.open(stream if rules.tiff_checks else path)
         except UnidentifiedImageError:
-            with path.open("rb") as stream:
-                if stream.read(2) not in (b"II", b"MM"):
-                    raise D4LError(f"{path}: not an image of a known format; use PNG, TIFF or JPEG") from None
+            if not is_tiff:
+                raise D4LError(f"{path}: not an image of a known format; use PNG, TIFF or JPEG") from None
             return _picture(*_read_deep_tiff(path))  # Pillow knows no 16-bit grey with alpha
         except Image.DecompressionBombError:
             raise D4LError(f"{path}: the image has too many pixels; cut it into tiles") from None
         with image:
             if image.format != "MPO" and getattr(image, "n_frames", 1) > 1:  # MPO: a JPEG with a preview
-                raise D4LError(f"{path}: holds several frames; save each as an image of its own")
+                raise _several_frames(path)
             profile = image.info.get("icc_profile") if image.mode not in ("CMYK", "LAB") else None
-            return _picture(_decode(path, image), profile)
+            white = _stored_white(image)
+            planes = _decode(path, image)
+            if is_tiff and rules.tiff_checks:
+                planes = _as_tagged(path, planes, image)
+            is_rescaled = white not in (None, np.iinfo(planes.dtype).max)
+            return replace(_picture(planes, profile), stored_white=white if is_rescaled else None)
 
 
 def check_writable(path: Path, picture: Picture) -> str:
@@ -98,6 +112,53 @@ def write_image(path: Path, picture: Picture) -> None:
         raise D4LError(
             f"{path}: {error.strerror}; check the folder, its permissions and free space"
         ) from None
+
+
+def _several_frames(path: Path) -> D4LError:
+    return D4LError(f"{path}: holds several frames; save each as an image of its own")
+
+
+def _check_tiff(path: Path) -> None:
+    """Refuse what Pillow would read only a part of."""
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        page = file.pages.first
+        if (file.series and file.series[0].size > page.size) or page.imagedepth > 1:
+            raise _several_frames(path)  # ImageJ and others put a whole stack under one directory
+        colours = {2: 3, 5: 4, 6: 3, 8: 3}.get(page.photometric, 1)  # RGB, CMYK, YCbCr and Lab
+        further = page.samplesperpixel - colours
+        is_alpha = further == 1 and tuple(page.extrasamples) != (0,)
+        if further > 0 and not is_alpha and (colours, further) != (1, 2):
+            raise D4LError(
+                f"{path}: has {page.samplesperpixel} bands, which are neither grey nor colour with transparency; "
+                "save each band as an image, or the pixels as .npy"
+            )
+
+
+def _as_tagged(path: Path, planes: Array, image: Any) -> Array:
+    """Pillow overlooks the sign of 8-bit pixels, and inverts white-is-zero only up to 8 bits."""
+    tags = image.tag_v2
+    if planes.dtype == np.uint8 and _SIGNED in tags.get(_SAMPLE_FORMAT, ()) and planes.max() > 127:
+        raise D4LError(f"{path}: has signed pixels below zero; save unsigned 8 or 16 bits, or an .npy file")
+    if planes.dtype == np.uint16 and tags.get(_PHOTOMETRIC) == _WHITE_IS_ZERO:
+        return np.asarray(2 ** tags[_BITS_PER_SAMPLE][0] - 1 - planes, np.uint16)
+    return planes
+
+
+def _stored_white(image: Any) -> int | None:
+    """The file's highest level, where Pillow may stretch it to 255 or 65,535. To be asked before decoding."""
+    if image.mode == "1":
+        return 1
+    if image.mode in ("P", "PA") or not image.tile:
+        return None
+    decoder, _, _, settings = image.tile[0]
+    if image.format == "PPM":
+        return int(settings[-1]) if decoder != "raw" else None
+    bits = re.match(
+        r"L;([24])|CMYK;(16)", settings if isinstance(settings, str) else str((settings or "?")[0])
+    )
+    return 2 ** int(bits[1] or bits[2]) - 1 if bits else None
 
 
 def _decode(path: Path, image: Any) -> Array:

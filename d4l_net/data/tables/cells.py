@@ -87,6 +87,12 @@ class Notation:
     missing: frozenset[str] = frozenset()  # more words for a gap
     any_error_is_gap: bool = True  # such as #SPILL! or #WERT!, beside the classic ones
 
+    @classmethod
+    def with_gaps(cls, declared: tuple[str, ...], any_error: bool = True) -> "Notation":
+        """With the words among the values of --missing. Its numbers are matched later, by value."""
+        words = frozenset(word.strip() for word in declared if not missing_numbers((word,)))
+        return cls(missing=words, any_error_is_gap=any_error)
+
     def kind_of(self, cell: str) -> Kind:
         return Kind.GAP if self._is_further_gap(cell) else kind_of(cell)
 

@@ -20,11 +20,10 @@ from d4l_net.data.tables.cells import (
     detect_notation,
     is_spreadsheet_error,
     kind_of,
-    parse_alone,
 )
 from d4l_net.data.tables.header import first_rows, padded
 from d4l_net.data.tables.layout import Rows, extent, survey
-from d4l_net.data.tables.roles import Layout
+from d4l_net.data.tables.roles import Layout, name_draft
 from d4l_net.data.text import WHITESPACE, Row
 from d4l_net.errors import D4LError
 
@@ -57,10 +56,7 @@ class Grid:
 
 def read_grid(grid: Grid, request: Request) -> Draft:
     options = request.options
-    notation = Notation(
-        missing=frozenset(word.strip() for word in options.missing if not _is_number(word.strip())),
-        any_error_is_gap=request.rules.spreadsheet_checks,
-    )
+    notation = Notation.with_gaps(options.missing, any_error=request.rules.spreadsheet_checks)
     label_row = None
     if request.transpose and options.labels:
         label_row = next((row for row in grid.rows(()) if row[1][0] == options.labels), None)
@@ -75,11 +71,6 @@ def read_grid(grid: Grid, request: Request) -> Draft:
     if label_row:
         draft.labels = np.array(padded(label_row[1], layout.width))[layout.features]
     return draft
-
-
-def _is_number(word: str) -> bool:
-    number = parse_alone(word)
-    return number is not None and number == number
 
 
 def _survey(grid: Grid, request: Request, notation: Notation) -> tuple[Layout, set[int]]:
@@ -281,7 +272,7 @@ class _Body:
         matrix = np.frombuffer(self._values).reshape(len(lines), len(features))
         draft = to_samples(grid.source, Stored.of(matrix), request, locate)
         draft.written, draft.notes = written, layout.notes + self._notes_on_marks()
-        name_draft(draft, layout, request, self._words, self._notation)
+        name_draft(draft, layout, request, self._words.__getitem__, self._notation)
         return draft
 
     def _check_cells(self) -> None:
@@ -305,25 +296,6 @@ class _Body:
         if rows := [str(line) for line in sorted(self.admitted) if line >= layout.first_line]:
             notes.append(f"line {listed(rows)} read as data in spite of its '#'")
         return notes
-
-
-def name_draft(
-    draft: Draft, layout: Layout, request: Request, words: dict[int, list[str]], notation: Notation
-) -> None:
-    """Give a table's draft its names and labels. `words` has the cells of the ids' and the labels' columns."""
-    header = layout.header
-    names = tuple(notation.as_name(header[column]) for column in layout.features) if header else None
-    ids = None if layout.id_column is None else tuple(words[layout.id_column])
-    if request.transpose:
-        draft.columns, draft.row_names = ids, names
-        return
-    draft.columns, draft.row_names = (request.columns or names) if header else None, ids
-    if header and layout.id_column is not None:
-        draft.id_column = header[layout.id_column] or None
-    if layout.label_column is not None:
-        draft.labels = np.array(words[layout.label_column], dtype=str)
-    if not request.columns:
-        draft.handle = lambda feature: layout.handle(layout.features[feature])
 
 
 def is_footer(cells: list[str], layout: Layout) -> bool:

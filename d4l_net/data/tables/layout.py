@@ -1,6 +1,5 @@
 """Where the numbers are in a table that a person made: below titles and a header, beside ids and text."""
 
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
@@ -16,7 +15,7 @@ from d4l_net.data.tables.header import (
     is_ordered,
     padded,
 )
-from d4l_net.data.tables.roles import Layout, assign_roles
+from d4l_net.data.tables.roles import Layout, as_names, assign_roles
 from d4l_net.data.text import WHITESPACE, Row
 from d4l_net.errors import D4LError
 
@@ -112,11 +111,7 @@ def _name_columns(source: str, layout: Layout, header: Row, body: list[Row]) -> 
             layout.notes.append(
                 Hint(f"line {line} is one name short, as R writes it (--skip-lines {line} if it is a title)")
             )
-    layout.header = _as_names(names, layout.width)
-
-
-def _as_names(cells: list[str], width: int) -> list[str]:
-    return [unicodedata.normalize("NFC", cell) for cell in padded(cells, width)]
+    layout.header = as_names(padded(names, layout.width))
 
 
 def _name_from_comment(layout: Layout, comment: Row, request: Request, cut_at_blanks: bool) -> None:
@@ -127,7 +122,7 @@ def _name_from_comment(layout: Layout, comment: Row, request: Request, cut_at_bl
         if is_foreign or not request.rules.more_headers:
             return
         layout.names_are_doubtful = True
-    layout.header = _as_names(names, layout.width)
+    layout.header = as_names(padded(names, layout.width))
     layout.notes[0] = f"header in the comment on line {line}" + " (--no-header if it is none)" * cut_at_blanks
 
 
@@ -158,7 +153,7 @@ def _join_levels(
     if len(set(joined)) > len(set(names)):
         repeats = quoted(Counter(filled).most_common(1)[0][0])
         is_single = filled.count(names[0]) < 2  # then it names the ids, or the level itself
-        layout.header = _as_names([names[0] if is_single else joined[0], *joined[1:]], width)
+        layout.header = as_names([names[0] if is_single else joined[0], *joined[1:]])
         layout.notes[1:] = [
             note.replace("set aside", f"joined to the names, since {repeats} repeats")
             for note in layout.notes[1:]

@@ -4,10 +4,13 @@ import re
 import shlex
 import unicodedata
 from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from d4l_net.data.columns import find_columns, spelt_as
-from d4l_net.data.table import Request, listed, quoted
+from d4l_net.data.table import Draft, Request, listed, quoted
 from d4l_net.data.tables.cells import Kind, Notation, as_boolean
 from d4l_net.data.tables.header import ID_NAME, WHOLE
 from d4l_net.errors import D4LError, suggest
@@ -32,7 +35,7 @@ class Layout:
     id_column: int | None = None
     label_column: int | None = None
     booleans: set[int] = field(default_factory=set)  # the features in which TRUE is 1
-    given_roles: dict[int, str | None] = field(default_factory=dict)  # where the file leaves nothing to guess
+    given_roles: dict[int, str] = field(default_factory=dict)  # where the file leaves nothing to guess
     names_are_doubtful: bool = False  # if so, no column is set aside for its name
     notes: list[str] = field(default_factory=list)
 
@@ -98,6 +101,29 @@ def assign_roles(
             column for column in layout.features if request.transpose or guess.is_binary(column)
         }
     _describe(layout, dict.fromkeys(sorted(ignored), "ignored") | roles, samples, request)
+
+
+def name_draft(
+    draft: Draft, layout: Layout, request: Request, words: Callable[[int], Sequence[str]], notation: Notation
+) -> None:
+    """Give a table's draft its names and labels. `words` gives a column's cells."""
+    header = layout.header
+    names = tuple(notation.as_name(header[column]) for column in layout.features) if header else None
+    ids = None if layout.id_column is None else tuple(words(layout.id_column))
+    if request.transpose:
+        draft.columns, draft.row_names = ids, names
+        return
+    draft.columns, draft.row_names = (request.columns or names) if header else None, ids
+    if header and layout.id_column is not None:
+        draft.id_column = header[layout.id_column] or None
+    if layout.label_column is not None:
+        draft.labels = np.array(words(layout.label_column), dtype=str)
+    if not request.columns:
+        draft.handle = lambda feature: layout.handle(layout.features[feature])
+
+
+def as_names(cells: list[str]) -> list[str]:
+    return [unicodedata.normalize("NFC", cell) for cell in cells]
 
 
 def could_be_ids(cells: list[str]) -> bool:
@@ -168,9 +194,9 @@ class _Guess:
 
     def _has_id_name(self, column: int) -> bool:
         heading = self._heading(column) or ""
-        return bool(
-            ID_NAME.fullmatch(heading) or (self._rules.more_ids and _MORE_ID_NAMES.fullmatch(heading))
-        )
+        # A column of counts, with its many zeros, may be named for any word.
+        is_further = _MORE_ID_NAMES.fullmatch(heading) and self._samples[column].count("0") < 2
+        return bool(ID_NAME.fullmatch(heading) or (self._rules.more_ids and is_further))
 
 
 def _are_codes(cells: list[str]) -> bool:
@@ -213,7 +239,7 @@ def _describe(
     if ids is not None and roles.get(ids) != "numeric id":
         layout.notes.append(f"ids in column {layout.title(ids)}")
         roles.pop(ids, None)
-    for role in ("ignored", "text", "empty", "numeric id", "other"):
+    for role in ("ignored", "text", "nested", "empty", "numeric id", "other"):
         if columns := [column for column in roles if roles[column] == role]:
             undo = " (--id-column none if it is data)" * (role == "numeric id" and not request.columns)
             layout.notes.append(f"{role} column {listed(map(layout.title, columns))} set aside{undo}")

@@ -1,18 +1,29 @@
 """Samples from a sheet of an Excel workbook."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-from d4l_net.data.table import Draft, ReadOptions, Request, listed, missing_extra, quoted, refusing_damage
+from d4l_net.data.table import (
+    Draft,
+    Hint,
+    ReadOptions,
+    Request,
+    listed,
+    missing_extra,
+    quoted,
+    refusing_damage,
+)
 from d4l_net.data.tables.cells import Kind, Notation, kind_of
 from d4l_net.data.tables.grid import Grid, read_grid
 from d4l_net.data.tables.header import padded
+from d4l_net.data.tables.sheet_marks import Cell, Marks, read_marks
 from d4l_net.data.text import Row, is_comment
 from d4l_net.errors import D4LError, suggest
 
 _PREVIEWED_ROWS = 100
+_UNCALCULATED = "its formula has no stored result; open the workbook in a spreadsheet program and save it"
 
 
 def read(request: Request) -> Draft:
@@ -26,19 +37,37 @@ def read(request: Request) -> Draft:
         workbook = load_workbook(stream, read_only=True, data_only=True)
         sheets = {sheet.title: sheet for sheet in workbook.worksheets}
         title = _choose_sheet(sheets, request)
-        rows = list(_rows(sheets[title], options))
+        marks = read_marks(stream, sheets[title]._worksheet_path)
+        stale = marks.uncalculated if request.rules.spreadsheet_checks else []
+        rows = list(_rows(sheets[title], options, stale))
     width = max((len(cells) for _, cells in rows), default=0)
     marked = {line: padded(cells, width) for line, cells in rows if _is_marked(cells)}
     grid = Grid(
         f"{path}, sheet {quoted(title)}",
         rows=lambda admitted: (row for row in rows if row[0] not in marked or row[0] in admitted),
         marked=lambda: iter(marked.items()),
+        unusable=dict.fromkeys(stale, _UNCALCULATED),
     )
     draft = read_grid(grid, request)
     draft.notes.insert(0, f"sheet {quoted(title)}")
+    draft.notes += _hidden(marks, rows)
     if others := [quoted(other) for other in sheets if other != title]:
         draft.notes.append(f"sheet {listed(others)} set aside (--sheet chooses)")
     return draft
+
+
+def _hidden(marks: Marks, rows: list[Row]) -> list[Hint]:
+    lines = sorted({line for line, _ in rows} & set(marks.hidden_rows))
+    filled = (
+        {column for _, cells in rows for column, cell in enumerate(cells) if cell}
+        if marks.hidden_columns
+        else ()
+    )
+    columns = [column + 1 for column in marks.hidden_columns if column in filled]
+    parts = [
+        f"{word} {listed(map(str, found))}" for word, found in (("row", lines), ("column", columns)) if found
+    ]
+    return [Hint(f"hidden {' and hidden '.join(parts)} read like the others")] if parts else []
 
 
 def _is_marked(cells: list[str]) -> bool:
@@ -73,10 +102,14 @@ def _choose_sheet(sheets: dict[str, Any], request: Request) -> str:
     return tables[0]
 
 
-def _rows(sheet: Any, options: ReadOptions) -> Iterator[Row]:
+def _rows(sheet: Any, options: ReadOptions, stale: Sequence[Cell] = ()) -> Iterator[Row]:
+    """A formula without a result counts as a number, so that its column is refused and not overlooked."""
+    stale_cells = set(stale)
     sheet.reset_dimensions()  # some writers declare a wrong size, which would cut the table short
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
         cells = [_as_text(value, options.decimal) for value in values]
+        if stale_cells:
+            cells = ["0" if (line, column) in stale_cells else cell for column, cell in enumerate(cells)]
         if line > options.skip_lines and any(cells):
             yield line, cells
 

@@ -1,0 +1,112 @@
+"""Parquet and Arrow (Feather) files, through PyArrow."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from d4l_net.arrays import Array
+from d4l_net.data.convert import Stored, to_samples
+from d4l_net.data.labels import as_words
+from d4l_net.data.table import Draft, Request, missing_extra, refusing_damage
+from d4l_net.data.tables.cells import Notation, missing_numbers
+from d4l_net.data.tables.roles import Layout, as_names, assign_roles, name_draft
+from d4l_net.errors import D4LError
+
+_SURVEYED_CELLS = (12, 400, 20_000)  # the least and the most of a column, and as many in all as suffice
+
+
+def read(request: Request) -> Draft:
+    path = request.path
+    try:
+        import pyarrow  # type: ignore[import-untyped, import-not-found, unused-ignore]
+        from pyarrow import parquet
+    except ImportError:
+        raise missing_extra(path, "Parquet and Arrow files", "parquet", "pyarrow") from None
+    with refusing_damage(path, "Parquet or Arrow"), pyarrow.OSFile(str(path)) as stream:
+        is_arrow = stream.read(6) == b"ARROW1"
+        table = pyarrow.ipc.open_file(stream).read_all() if is_arrow else parquet.ParquetFile(stream).read()
+        if not table.num_rows:
+            raise D4LError(f"{path}: the table is empty; give at least one sample")
+        draft = _read_table(table, pyarrow.types, request)
+    draft.notes.insert(0, "Arrow" if is_arrow else "Parquet")
+    return draft
+
+
+def _read_table(table: Any, types: Any, request: Request) -> Draft:
+    source = str(request.path)
+    names, columns = zip(*_flat_columns(table, types), strict=True)
+    layout = Layout(len(names), as_names(list(names)))
+    index = (table.schema.pandas_metadata or {}).get("index_columns", ())
+    for position, column in enumerate(columns):
+        if not _is_numeric(column.type, types):
+            layout.given_roles[position] = "nested" if types.is_nested(column.type) else "text"
+        elif names[position] in index:
+            layout.given_roles[position] = "numeric id"
+    least, most, enough = _SURVEYED_CELLS
+    count = max(least, min(most, enough // len(names)))
+    samples = [list(_words(column.drop_null()[:count], types)) for column in columns]
+    assign_roles(source, layout, samples, request, Notation())
+    for position in layout.features:
+        if not _is_numeric(kind := columns[position].type, types) and not types.is_null(kind):
+            raise D4LError(
+                f"{source}, column {layout.title(position)}: holds {kind} values; save it as numbers"
+            )
+    features = [columns[position] for position in layout.features]
+    dtype = np.result_type(*{_dtype(column.type, types) for column in features})
+
+    def block(start: int, stop: int) -> Array:
+        return np.array([_numbers(column, types, dtype, request) for column in features[start:stop]])
+
+    def locate(index: tuple[int, ...]) -> tuple[str, str]:
+        return f"row {index[0]} (from 0)", f"column {layout.title(layout.features[index[1]])}"
+
+    stored = Stored((table.num_rows, len(features)), dtype, block, column_major=True)
+    draft = to_samples(source, stored, request, locate)
+    draft.notes = layout.notes
+    name_draft(draft, layout, request, lambda position: _words(columns[position], types), Notation())
+    return draft
+
+
+def _flat_columns(table: Any, types: Any) -> Iterator[tuple[str, Any]]:
+    """A struct gives a column for each field; so does a list of numbers, if every row's is as long."""
+    table = table.flatten()
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        kind = column.type
+        is_list = types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
+        if is_list and _is_numeric(kind.value_type, types):
+            from pyarrow import compute
+
+            lengths = compute.list_value_length(column).drop_null().unique().to_pylist()
+            if len(lengths) == 1 and lengths[0]:
+                yield from ((f"{name}[{at}]", compute.list_element(column, at)) for at in range(lengths[0]))
+                continue
+        yield name, column
+
+
+def _is_numeric(kind: Any, types: Any) -> bool:
+    return any(
+        test(kind) for test in (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
+    )
+
+
+def _dtype(kind: Any, types: Any) -> np.dtype[Any]:
+    """One that holds the column's values, and NaN."""
+    most_bits = 32 if types.is_floating(kind) else 16
+    return np.dtype(np.float32 if types.is_null(kind) or kind.bit_width <= most_bits else np.float64)
+
+
+def _numbers(column: Any, types: Any, dtype: np.dtype[Any], request: Request) -> Array:
+    if types.is_decimal(column.type):  # by its digits, which rounds correctly
+        column = column.cast("string")
+    values: Array = np.array(column.cast("float64", safe=False), dtype)
+    if types.is_float32(column.type):  # widened, -999.9 would no longer equal itself
+        for code in missing_numbers(request.options.missing):
+            values[values == np.float32(code)] = np.nan
+    return values
+
+
+def _words(column: Any, types: Any) -> tuple[str, ...]:
+    if types.is_temporal(column.type) and not types.is_interval(column.type):  # Python has no nanoseconds
+        column = column.cast("int64" if types.is_duration(column.type) else "string")
+    return as_words(np.fromiter(column.to_pylist(), object, len(column)))
