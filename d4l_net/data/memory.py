@@ -5,9 +5,8 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from d4l_net.errors import D4LError
-
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from d4l_net.data.cgroups import memory_left
+from d4l_net.errors import D4LError, ErrorKind
 
 
 def available_memory() -> int | None:
@@ -18,9 +17,8 @@ def available_memory() -> int | None:
     with suppress(OSError):
         if free := re.search(r"MemAvailable:\s*(\d+) kB", Path("/proc/meminfo").read_text()):
             limits.append(int(free[1]) * 1024)
-    for limit in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):  # "max" means no limit
-            limits.append(int(Path(limit).read_text()))
+    if (left := memory_left()) is not None:
+        limits.append(left)
     return min(limits, default=None)
 
 
@@ -28,7 +26,8 @@ def require_memory(needed: int, what: str, remedy: str) -> None:
     available = available_memory()
     if available is not None and needed > available:
         raise D4LError(
-            f"{what} would need {_size(needed)} of memory, and {_size(available)} is available; {remedy}"
+            f"{what} would need {_size(needed)} of memory, and {_size(available)} is available; {remedy}",
+            ErrorKind.MEMORY,
         )
 
 

@@ -1,16 +1,28 @@
 """How much of this machine a process may use."""
 
+import math
 import os
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
+
+from d4l_net.data.cgroups import cpu_quota
+
+#: Under this many bytes of samples, more BLAS threads only wait for each other.
+_THREADED_SHARD_BYTES = 64 << 20
 
 
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may run on, or fewer if a quota pays for fewer."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, math.ceil(cpu_quota() or cores))
 
 
 def limit_threads(wanted: int | None, shard_bytes: int) -> None:
-    """Size BLAS for an agent. Call it on the thread that computes: OpenMP keeps a limit for each thread."""
-    # Under 64 MB of samples, more BLAS threads only wait for each other.
-    if wanted or shard_bytes < 64 << 20:
-        threadpool_limits(wanted or 1)
+    """Size BLAS for an agent, from the thread that computes and from no other.
+
+    OpenMP keeps a limit for each thread. For other builds, threadpoolctl obeys only the first thread that asks.
+    """
+    most = 1 if shard_bytes < _THREADED_SHARD_BYTES else core_count()
+    for library in ThreadpoolController().lib_controllers:
+        # A library counts the host's cores. A lower figure came from a variable like OMP_NUM_THREADS, and stays.
+        library.set_num_threads(wanted or min(most, library.num_threads or most))
