@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint base-image
 
 demo: $(VENV)/base
 	$(BIN)/d4l demo
@@ -14,6 +14,10 @@ lint: $(VENV)/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# For `BASE=d4l-base:local docker compose up`, which then needs no registry.
+base-image:
+	$(PYTHON) deploy/base_image.py --extras '$(EXTRAS)' --mirror '$(MIRROR)'
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -7,12 +7,10 @@
 # docs/compose.md has the rest. Only keys that Compose 1.29 also knows are used.
 
 x-confined: &confined
-  build:
-    context: .
-    dockerfile: deploy/Dockerfile
-    args:
-      BASE: ${BASE:-python:3.11-slim}
-      EXTRAS: ${EXTRAS:-}
+  image: ${D4L_IMAGE:-d4l-net:local}  # `prepare` builds it
+  pull_policy: never
+  # The engine still resolves the services. A stopped one's name now fails at once, and is not asked for outside.
+  dns: 127.0.0.1
   user: ${RUN_AS:-10001:10001}
   init: true
   read_only: true
@@ -26,30 +24,36 @@ x-job: &job
   D4L_JOB: ${JOB:-}
 
 # A variable without a value is passed on from the shell or from .env.
-x-reading: &reading
-  D4L_ARRAY:
-  D4L_HEADER:
-  D4L_ID_COLUMN:
-  D4L_IGNORE_COLUMN:
-  D4L_SKIP_LINES:
-  D4L_DELIMITER:
-  D4L_DECIMAL:
-  D4L_ENCODING:
-  D4L_DROP_INCOMPLETE:
-  D4L_LABELS:
+x-job-options: &job-options {
+  D4L_ATOMS, D4L_SEED, D4L_DTYPE, D4L_PROBLEM, D4L_L1, D4L_L2, D4L_ATOM_L1, D4L_ATOM_L2, D4L_ATOM_NONZEROS,
+  D4L_ATOM_NORM, D4L_BOUND, D4L_HUBER, D4L_CLASSIFIER_NORM, D4L_CLASSIFIER_OFFSET, D4L_LABEL_WEIGHT, D4L_RANK,
+  D4L_ZETA, D4L_DEGRADATION, D4L_TOPOLOGY, D4L_WEIGHTS, D4L_STEPS, D4L_TOL, D4L_GAMMA0, D4L_GAMMA_DECAY,
+  D4L_GAMMA_POWER, D4L_TAU_D, D4L_TAU_X, D4L_TAU_X_RULE, D4L_DICTIONARY_SURROGATE, D4L_BETA, D4L_INIT,
+  D4L_CENTER, D4L_NORMALIZE, D4L_STANDARDIZE, D4L_FIT_INCOMPLETE, D4L_TRANSPOSE, D4L_DROP, D4L_WIRE,
+  D4L_MIN_AGENTS, D4L_MASKS, D4L_EPSILON, D4L_SAMPLE_NORM, D4L_DELTA }
+
+x-reading: &reading {
+  D4L_ARRAY, D4L_HEADER, D4L_ID_COLUMN, D4L_IGNORE_COLUMN, D4L_SKIP_LINES, D4L_DELIMITER, D4L_DECIMAL,
+  D4L_ENCODING, D4L_MISSING, D4L_DROP_INCOMPLETE, D4L_PATCH_SIZE, D4L_STRIDE, D4L_LABELS }
 
 services:
   # Refuses what the daemons could only fail at or wait on, and writes the demo data.
   # It alone is root, because the engine creates OUT and the volumes for root.
   prepare:
     <<: *confined
-    command: [python, -P, -m, d4l_net.cli.prepare]
+    build:
+      context: .
+      dockerfile: deploy/Dockerfile
+      args:
+        BASE: ${BASE:-python:3.11-slim}
+        EXTRAS: ${EXTRAS:-}
+    command: [python, -P, -m, d4l_net.cli.compose, prepare]
     user: "0:0"
     cap_add: [CHOWN, DAC_OVERRIDE, FOWNER, SETGID, SETUID]
     network_mode: none
     working_dir: /project
     environment:
-      <<: [*job, *reading]
+      <<: [*job, *job-options, *reading]
       OUT: ${OUT:-./out}
       SHARDS: ${SHARDS:-}
       RUN_AS: ${RUN_AS:-10001:10001}
@@ -62,10 +66,10 @@ services:
 
   coordinator:
     <<: *confined
-    command: [d4l-coordinator, start, --report]
+    command: [unless-done, d4l-coordinator, start, --report]
     working_dir: /project
     environment:
-      <<: *job
+      <<: [*job, *job-options]
       D4L_BIND: tcp://0.0.0.0:5550
       D4L_METRICS: 0.0.0.0:9550
       D4L_OUT: /out
@@ -93,9 +97,11 @@ services:
 
   agent:
     <<: *confined
-    command: [d4l-agent, start]
+    command: [unless-done, d4l-agent, start]
     deploy:
       replicas: ${AGENTS:-4}
+    cpus: ${AGENT_CPUS:-0}  # 0 is no limit
+    mem_limit: ${AGENT_MEMORY:-0}
     environment:
       <<: *reading
       D4L_COORDINATOR: tcp://coordinator:5550
@@ -106,6 +112,9 @@ services:
       # A folder for each user, because the volume outlives a change of RUN_AS.
       D4L_LEASE_FILE: /lease/${RUN_AS:-10001:10001}/lease.json
       D4L_HEALTH_FILE: /tmp/alive
+      D4L_THREADS:
+      D4L_MEMORY:
+      D4L_KERNEL:
       D4L_LOG_FORMAT:
     volumes:
       - ${SHARDS:-demo}:/shards:ro
@@ -118,11 +127,32 @@ services:
       coordinator: {condition: service_started}
     healthcheck:
       test: [CMD-SHELL, "find /tmp/alive -mmin -1 | grep -q ."]
-      interval: 15s
+      interval: 5s
       timeout: 10s
       start_period: 60s
     restart: on-failure:5
     stop_grace_period: 30s
+
+  # Says where the results are. `docker compose run --rm result` runs the job, and exits 0 only if it succeeded.
+  result:
+    <<: *confined
+    command: [python, -P, -m, d4l_net.cli.compose, result]
+    environment:
+      OUT: ${OUT:-./out}
+      D4L_COORDINATOR: tcp://coordinator:5550
+      D4L_TOKEN_FILE: /out/admin.token
+      D4L_EVICT_AFTER:
+      D4L_GIVE_UP_AFTER:
+    volumes:
+      - ${OUT:-./out}:/out:ro
+      - token:/token
+    depends_on:
+      prepare: {condition: service_completed_successfully}
+      agent: {condition: service_started}
+
+networks:
+  default:
+    internal: true  # the containers reach each other, and nothing else
 
 volumes:
   demo:

@@ -1,11 +1,18 @@
 # The pods start once the Secret d4l-agent-token exists; docs/kubernetes.md makes it.
 apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: d4l-agent
+data:
+  # Any option of `d4l-agent start` that the StatefulSet does not set, such as D4L_LABELS or D4L_THREADS.
+  D4L_DATA: /site/shard.npy
+---
+apiVersion: v1
 kind: Service
 metadata:
   name: d4l-agent
 spec:
   clusterIP: None
-  publishNotReadyAddresses: true
   selector:
     app.kubernetes.io/name: d4l-agent
   ports:
@@ -37,45 +44,35 @@ spec:
         fsGroup: 10001
         fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
-      # A StatefulSet restarts even a container that exits 0. An init container is restarted only if it fails.
-      initContainers:
-        - name: inbox  # holds the agent back until its shard has been copied in whole
-          image: d4l-net:0.1.0
-          command: [sh, -c, "trap 'exit 143' TERM; until [ -e /site/ready ]; do sleep 1; done"]
-          securityContext: &confined
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
-          volumeMounts:
-            - {name: site, mountPath: /site}
+      # No init container and no readiness probe: a rolling update moves on only once a new pod is Ready,
+      # and the job needs all of them running.
+      containers:
         - name: agent
           image: d4l-net:0.1.0
-          command: [d4l-agent, start]
+          command: [then-idle, d4l-agent, start]
+          envFrom:
+            - configMapRef: {name: d4l-agent}
           env:
+            - {name: WAIT_FOR, value: /site/ready}  # so that the shard has been copied in whole
             - name: D4L_ID
               valueFrom:
                 fieldRef: {fieldPath: "metadata.labels['apps.kubernetes.io/pod-index']"}
             - {name: D4L_COORDINATOR, value: "tcp://d4l-coordinator:5550"}
             - {name: D4L_TOKEN_FILE, value: /token/agent.token}
             - {name: D4L_BIND, value: "0.0.0.0:5551"}
-            - {name: D4L_DATA, value: /site/shard.npy}
             - {name: D4L_STATE, value: /site/state}
           ports:
             - {name: neighbours, containerPort: 5551}
           resources:
             requests: {cpu: 500m, memory: 256Mi}
-          securityContext: *confined
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: site, mountPath: /site}
             - {name: token, mountPath: /token, readOnly: true}
             - {name: tmp, mountPath: /tmp}
-      containers:
-        - name: results  # keeps the volume within reach of `kubectl cp`
-          image: d4l-net:0.1.0
-          command: [sh, -c, "trap 'exit 0' TERM; while :; do sleep 1; done"]
-          securityContext: *confined
-          volumeMounts:
-            - {name: site, mountPath: /site, readOnly: true}
       volumes:
         - name: token
           secret: {secretName: d4l-agent-token, defaultMode: 288}  # 0440

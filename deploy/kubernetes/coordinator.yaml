@@ -14,7 +14,6 @@ metadata:
   name: d4l-coordinator
 spec:
   clusterIP: None
-  publishNotReadyAddresses: true  # a pod is not ready while its init container runs
   selector:
     app.kubernetes.io/name: d4l-coordinator
   ports:
@@ -46,11 +45,10 @@ spec:
         fsGroup: 10001
         fsGroupChangePolicy: OnRootMismatch  # leaves the tokens at mode 0600
         seccompProfile: {type: RuntimeDefault}
-      # A StatefulSet restarts even a container that exits 0. An init container is restarted only if it fails.
-      initContainers:
+      containers:
         - name: coordinator
           image: d4l-net:0.1.0
-          command: [d4l-coordinator, start, --report]
+          command: [then-idle, d4l-coordinator, start, --report]
           envFrom:
             - configMapRef: {name: d4l-job}
           env:
@@ -64,20 +62,13 @@ spec:
             - {name: metrics, containerPort: 9550}
           resources:
             requests: {cpu: 100m, memory: 256Mi}
-          securityContext: &confined
+          securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: job, mountPath: /job}
             - {name: tmp, mountPath: /tmp}
-      containers:
-        - name: results  # keeps the volume within reach of `kubectl cp`
-          image: d4l-net:0.1.0
-          command: [sh, -c, "trap 'exit 0' TERM; while :; do sleep 1; done"]
-          securityContext: *confined
-          volumeMounts:
-            - {name: job, mountPath: /job, readOnly: true}
       volumes:
         - {name: tmp, emptyDir: {}}
   volumeClaimTemplates:

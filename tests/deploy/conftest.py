@@ -1,9 +1,37 @@
+import os
+from contextlib import closing
+
 import pytest
 
+from tests.deploy.engine import Compose, Containers, build_image, make_base, require_engine
 from tests.deploy.hosts import open_network
 
 
 @pytest.fixture
 def network(tmp_path):
     with open_network(tmp_path) as made:
+        yield made
+
+
+@pytest.fixture(scope="session")
+def base():
+    """The image that BASE names, or else one made from Debian's packages."""
+    require_engine()
+    return os.environ.get("BASE") or make_base("d4l-base:local")
+
+
+@pytest.fixture(scope="session")
+def image(base, tmp_path_factory):
+    return build_image(tmp_path_factory.mktemp("image") / "clone", base)
+
+
+@pytest.fixture
+def compose(base, image, tmp_path):
+    with closing(Compose(tmp_path / "clone", base, image)) as made:
+        yield made
+
+
+@pytest.fixture
+def containers(image):
+    with closing(Containers()) as made:
         yield made

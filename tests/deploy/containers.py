@@ -4,7 +4,6 @@ The image is this environment. Mounts exist only in the process's namespace, so 
 """
 
 import os
-import re
 import shlex
 import subprocess
 import sys
@@ -13,7 +12,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import pytest
-import yaml
 
 from tests.deploy.hosts import Host, tool
 from tests.support import BIN, ROOT
@@ -87,76 +85,3 @@ def folder(path, mode=0o755, owner=(0, 0)):
         os.chown(path, *owner)
         path.chmod(mode)
     return path
-
-
-def compose_services(variables):
-    def substitute(match):
-        return variables.get(match[1]) or match[2]
-
-    text = re.sub(r"\$\{(\w+):-([^}]*)\}", substitute, (ROOT / "docker-compose.yml").read_text())
-    return yaml.safe_load(text)["services"]
-
-
-class Compose:
-    """Runs docker-compose.yml from the project folder of a user who is not root."""
-
-    OWNER = (1234, 1234)
-
-    def __init__(self, network):
-        self._network, self._volumes = network, network.directory / "volumes"
-        self.project = folder(network.directory / "project", owner=self.OWNER)
-        self.containers, self._names = {}, {}
-
-    def create(self, **variables):
-        """Like `up`, this keeps named volumes, and the anonymous ones of replicas that exist."""
-        self.services = compose_services(variables)
-        for name, service in self.services.items():
-            assert service["read_only"] and service["cap_drop"] == ["ALL"], "or this stand-in is too strict"
-            environment = {
-                key: variables[key] if value is None and key in variables else value
-                for key, value in service["environment"].items()
-            }
-            for replica in range(service.get("deploy", {}).get("replicas", 1)):
-                label, old = f"{name}-{replica}", self.containers.get((name, replica))
-                host = old.host if old else self._network.host(service.get("network_mode") != "none")
-                if host.address:
-                    self._names[name] = host.address
-                self.containers[name, replica] = Container(
-                    host,
-                    service["user"],
-                    {key: value for key, value in environment.items() if value is not None},
-                    [self._mount(text, label) for text in service["volumes"]],
-                    self._names,
-                    service.get("cap_add", ()),
-                    service.get("working_dir", "/"),
-                    service["tmpfs"],
-                )
-
-    def _mount(self, text, label):
-        source, *rest = text.split(":")
-        if not rest:  # an anonymous volume takes the mode of the image's folder
-            mode = re.search(rf"mkdir -m (\d+) {source}\b", (DEPLOY / "Dockerfile").read_text())[1]
-            return folder(self._volumes / f"{label}-anonymous", int(mode, 8)), source, True
-        path = self.project / source if source.startswith((".", "/")) else self._volumes / source
-        return folder(path), rest[0], rest[1:] != ["ro"]
-
-    def start(self, name, replica=0):
-        return self.containers[name, replica].start(*self.services[name]["command"])
-
-    def prepare(self, status=0, **variables):
-        self.create(**variables)
-        return self.start("prepare").ends(status)
-
-    def start_agents(self):
-        return [
-            self.start("agent", replica) for replica in range(self.services["agent"]["deploy"]["replicas"])
-        ]
-
-    def check_health(self, name, replica=0):
-        kind, *words = self.services[name]["healthcheck"]["test"]
-        return self.containers[name, replica].execute(*(["sh", "-c"] if kind == "CMD-SHELL" else []), *words)
-
-    def down(self):
-        """The next replicas get new anonymous volumes."""
-        for volume in self._volumes.glob("*-anonymous"):
-            volume.rename(volume.with_suffix(f".{os.urandom(4).hex()}"))

@@ -1,106 +1,183 @@
-"""The commands, variables, mounts and users of docker-compose.yml, run as processes."""
+"""docker-compose.yml under a real engine."""
 
 import json
+import os
+import re
+import shutil
+from contextlib import closing
 
 import numpy as np
 import pytest
 
-from tests.deploy.containers import Compose, folder
-from tests.support import planted, simulate, until
+from tests.deploy.engine import OWNER, Compose, docker, inspect
+from tests.support import ROOT, planted, simulate, until
+
+DAEMONS = ("coordinator", "agent")
+LAST_WORDS = "done: the model is ./out/model.npz, and the report is ./out/report.html"
+RESULT = ("run", "--rm", "-T", "result")
 
 
-@pytest.fixture
-def compose(network):
-    made = Compose(network)
-    (made.project / "job.toml").write_text("atoms = 8\nsteps = 12\n")
-    return made
-
-
-def own_shards(compose, agents, mode=0o755):
+def own_job(compose, agents, **options):
+    """CSV shards and a job file. Returns the shards, and the objective of an undisturbed run."""
+    options = {"atoms": 8, "steps": 80} | options
     parts = np.array_split(planted()[0], agents)
-    shards = folder(compose.project / "mine", mode, Compose.OWNER)
+    (compose.folder / "mine").mkdir()
     for agent, part in enumerate(parts):
-        np.savetxt(shards / f"site {agent}.csv", part, delimiter=",")
-    return parts
+        np.savetxt(compose.folder / f"mine/site {agent}.csv", part, delimiter=",")
+    (compose.folder / "job.toml").write_text(
+        "".join(f"{key} = {value!r}\n" for key, value in options.items())
+    )
+    compose.variables |= {"AGENTS": agents, "SHARDS": "./mine", "JOB": "job.toml"}
+    return parts, simulate(parts, **options).record.summary["objective"]
 
 
-def summary(out):
-    return json.loads((out / "summary.json").read_text())
+def files_in(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
 
 
-@pytest.mark.parametrize(("agents", "data"), [(3, "demo"), (8, "own")])
-def test_a_job_ends_although_a_replica_restarts(compose, agents, data):
-    parts = own_shards(compose, agents) if data == "own" else None
-    variables = {"AGENTS": str(agents), "JOB": "job.toml", "SHARDS": "./mine" if parts else ""}
-    compose.prepare(**variables, D4L_ROUND_INTERVAL="0.1")  # time to kill a replica in
-    out = compose.project / "out"
-    early = compose.start("agent", 0)
-    early.says("waiting for the token file")
-    compose.check_health("agent").ends(1)
-    coordinator = compose.start("coordinator")
-    replicas = [early, *(compose.start("agent", replica) for replica in range(1, agents - 1))]
-    ids = [int(replica.says(r"joined as agent (\d+)")[1]) for replica in replicas]
-    compose.check_health("coordinator").ends()
-    compose.check_health("agent").ends()
-    replicas.append(compose.start("agent", agents - 1))  # late, and the job waits for it
-
-    until(lambda: (metrics := out / "metrics.jsonl").exists() and metrics.read_text().count("\n") >= 2)
-    replicas[1].kill()
-    compose.containers["agent", 1].host.move()
-    replicas[1] = compose.start("agent", 1)
-    assert int(replicas[1].says(r"joined as agent (\d+)")[1]) == ids[1]
-    for daemon in (coordinator, *replicas):
-        daemon.ends()
-
-    result = summary(out)
-    assert f"agent {ids[1]} returned" in coordinator.log
-    assert result["members"] == list(range(agents))
-    assert result["consensus_error"] <= 1e-5
-    codes = [np.load(out / "agents" / str(agent) / "codes.npy") for agent in range(agents)]
-    assert sum(map(len, codes)) == result["samples"]
-    if parts:  # each replica took the shard of its id
-        atoms = np.load(out / "model.npz")["components"]
-        for part, code in zip(parts, codes, strict=True):
-            assert np.linalg.norm(part - code @ atoms) < 0.7 * np.linalg.norm(part)
-
-    before = (out / "model.npz").read_bytes()
-    assert "OUT=" in compose.prepare(1, **variables)
-    assert (out / "model.npz").read_bytes() == before
-    owner = compose.containers["prepare", 0]
-    owner.user, owner.capabilities = "{}:{}".format(*Compose.OWNER), ()
-    reads = "cat /out/model.npz /out/report.html /out/agents/*/codes.npy > /dev/null"
-    owner.start("sh", "-c", f"{reads} && rm -r /out/*").ends()
+def owner_reads_and_removes(compose, image):
+    script = "cat out/model.npz out/report.html out/agents/*/codes.npy > /dev/null && rm -r out"
+    place = [f"--volume={compose.folder}:/clone", "--workdir=/clone", "--user={}:{}".format(*OWNER)]
+    docker("run", "--rm", "--network=none", *place, image, "sh", "-c", script)
+    return not compose.out.exists()
 
 
-def test_a_stopped_job_resumes_after_down_and_another_follows_it(compose):
-    parts = own_shards(compose, 2)
-    variables = {"AGENTS": "2", "JOB": "job.toml", "SHARDS": "./mine", "METHOD": "linearized"}
-    compose.prepare(**variables, D4L_ROUND_INTERVAL="600")  # so it stays at its first step
-    daemons = [compose.start("coordinator"), *compose.start_agents()]
-    out = compose.project / "out"
-    until((out / "metrics.jsonl").exists)
-    assert "resuming" in compose.prepare(**variables)  # a second `up` beside the running job
-    for daemon in daemons:
-        daemon.process.terminate()
-    for daemon in daemons:
-        daemon.ends(143)
-    compose.down()
+def test_up_builds_the_image_and_runs_the_demo_once(base, image, tmp_path):
+    with closing(Compose(tmp_path / "clone", base)) as compose:
+        try:
+            printed = compose("up")
+        finally:
+            compose("down", "--volumes")  # so that the next replicas are strangers to the job
+            docker("rmi", "--no-prune", compose.variables["D4L_IMAGE"])
+        compose.variables["D4L_IMAGE"] = image
+        said = re.findall(r"(?m)(?:prepare|coordinator|agent|result)[-_]\d+ +\| (.*)", printed)
+        assert said[-1] == LAST_WORDS
+        assert len(said) < 40 + compose.summary["seconds"]
+        assert (compose.summary["members"], compose.summary["warnings"]) == ([0, 1, 2, 3], [])
 
-    assert "its METHOD was linearized" in compose.prepare(1, **variables | {"METHOD": "fast"})
-    compose.prepare(**variables)
-    for daemon in [compose.start("coordinator"), *compose.start_agents()]:
-        daemon.ends()
-    calm = simulate(parts, method="linearized", atoms=8, steps=12).record.summary
-    assert summary(out)["method"] == "linearized"
-    assert summary(out)["objective"] == pytest.approx(calm["objective"], rel=0.005)
+        before = files_in(compose.out)
+        assert "already done" in compose("up")
+        assert set(compose.exit_statuses("prepare", *DAEMONS, "result")) == {0}
+        compose(*RESULT, METHOD="linearized", status=1)
+        assert "another finished job (its METHOD was fast)" in compose("logs", "prepare")
+        assert files_in(compose.out) == before
+        assert owner_reads_and_removes(compose, image)
 
-    # The same replicas, now as the owner, start before the coordinator has replaced the last job's token.
-    (compose.project / "mine").chmod(0o700)
-    variables["OUT"] = "./out-2"
-    assert "set RUN_AS=" in compose.prepare(1, **variables)
-    compose.prepare(**variables, RUN_AS="{}:{}".format(*Compose.OWNER))
-    replicas = compose.start_agents()
-    replicas[0].says("waiting for the token file")
-    for daemon in [compose.start("coordinator"), *replicas]:
-        daemon.ends()
-    assert (compose.project / "out-2/model.npz").stat().st_uid == Compose.OWNER[0]
+
+def test_twelve_agents_each_take_a_shard_of_the_users(compose, image):
+    parts, calm = own_job(compose, 12, steps=12)
+    assert LAST_WORDS in compose(*RESULT)
+    assert set(compose.exit_statuses(*DAEMONS)) == {0}
+    assert compose.summary["objective"] == pytest.approx(calm, rel=0.005)
+    atoms = np.load(compose.out / "model.npz")["components"]
+    for agent, part in enumerate(parts):
+        codes = np.load(compose.out / f"agents/{agent}/codes.npy")
+        assert np.linalg.norm(part - codes @ atoms) < 0.7 * np.linalg.norm(part)
+    assert owner_reads_and_removes(compose, image)
+
+
+def test_compose_1_runs_linearized_as_the_owner_of_private_files(base, image, tmp_path):
+    with closing(Compose(tmp_path / "clone", base, image, version=1)) as compose:
+        own_job(compose, 2)
+        compose.variables |= {"METHOD": "linearized", "D4L_STEPS": 12}
+        os.chown(compose.folder / "mine", *OWNER)
+        (compose.folder / "mine").chmod(0o700)
+        compose(*RESULT, status=1)
+        assert "set RUN_AS=" in compose("logs", "prepare")
+        assert LAST_WORDS in compose("up", RUN_AS="{}:{}".format(*OWNER))
+        assert (compose.summary["method"], compose.summary["steps"]) == ("linearized", 12)
+        assert (compose.out / "model.npz").stat().st_uid == OWNER[0]
+        assert owner_reads_and_removes(compose, image)
+
+
+def kill_an_agent(compose):
+    docker("kill", compose.containers("agent")[0])
+    yield "returned"
+    compose("up", "-d")  # the engine does not restart what a user killed
+
+
+def kill_the_coordinator(compose):
+    docker("kill", *compose.containers("coordinator"))
+    yield "resumed from its checkpoint"
+    assert "the coordinator has not answered" in compose(
+        "run", "--rm", "-T", "--no-deps", "result", status=1, D4L_GIVE_UP_AFTER=0
+    )
+    compose("up", "-d")
+
+
+def crash_an_agent(compose):
+    agent = compose.containers("agent")[0]
+    daemon = docker("exec", agent, "cat", "/proc/1/task/1/children").split()[0]
+    docker("exec", "--detach", agent, "sh", "-c", f"kill -KILL {daemon}")
+    yield "returned"
+    until(lambda: inspect(agent)["RestartCount"] == 1, "its restart")
+
+
+def unplug_an_agent(compose):
+    agent, network = compose.containers("agent")[0], f"{compose.name}_default"
+    docker("network", "disconnect", network, agent)
+    yield "returned"
+    until(lambda: '"dead"' in (compose.out / "events.jsonl").read_text(), "its absence to be noticed")
+    docker("network", "connect", network, agent)
+
+
+def down_and_up(compose):
+    compose("down")
+    yield "resumed from its checkpoint"
+    compose("up", "-d")
+
+
+@pytest.mark.parametrize(
+    "fault", [kill_an_agent, kill_the_coordinator, crash_an_agent, unplug_an_agent, down_and_up]
+)
+def test_a_fault_does_not_change_the_result(compose, fault):
+    """A fault does its harm, yields what the job's events must then say, and does the user's part of the cure."""
+    _, calm = own_job(compose, 2)
+    compose.variables |= {"D4L_ROUND_INTERVAL": 0.1, "D4L_DEAD_AFTER": 4}
+    compose("up", "-d")
+    compose.await_steps(5)
+    for event in fault(compose):  # noqa: B007
+        assert not (compose.out / "summary.json").exists()
+    assert set(compose.exit_statuses(*DAEMONS, "result")) == {0}
+    assert event in (compose.out / "events.jsonl").read_text()
+    assert compose.summary["members"] == [0, 1]
+    assert compose.summary["objective"] == pytest.approx(calm, rel=0.005)
+
+
+def test_a_running_job_is_healthy_limited_and_can_be_watched(compose):
+    own_job(compose, 2)
+    compose.variables |= {"D4L_STEPS": 10**6, "D4L_ROUND_INTERVAL": 0.2, "D4L_THREADS": 1}
+    compose.variables |= {"AGENT_CPUS": 0.9, "AGENT_MEMORY": "300m"}
+    compose("up", "-d")
+    daemons = compose.containers("agent") + compose.containers("coordinator")
+    compose.await_steps(2)
+    compose("up", "-d", "--no-deps", "--no-recreate", "--scale", "agent=3", "agent")
+    watch = compose.in_terminal("exec", "-T", "coordinator", "d4l-coordinator", "watch")
+    watch.says(r"running: step \d+")
+
+    script = (
+        "from d4l_net.data.memory import *; from d4l_net.runtime.resources import *;"
+        "print(core_count(), available_memory(), os.environ['D4L_THREADS'])"
+    )
+    cores, memory, threads = map(int, docker("exec", daemons[0], "python", "-c", script).split())
+    assert (cores, threads) == (1, 1) and 100 << 20 < memory < 290 << 20
+    (network,) = inspect(daemons[0])["NetworkSettings"]["Networks"]
+    assert inspect(network)["Internal"]
+    until(lambda: {inspect(each)["State"]["Health"]["Status"] for each in daemons} == {"healthy"}, "health")
+
+    compose("exec", "-T", "coordinator", "d4l-coordinator", "stop")
+    assert compose.exit_statuses(*DAEMONS, "result") == [0] * 5
+    assert compose.summary["members"] == [0, 1]
+
+
+def test_a_half_done_job_of_the_first_release_resumes(compose):
+    shutil.copytree(ROOT / "tests/fixtures/half-compose-v1", compose.folder, dirs_exist_ok=True)
+    run_as = "10001:10001" if os.geteuid() == 0 else "{}:{}".format(*OWNER)
+    record = compose.out / "compose.json"
+    record.write_text(record.read_text().replace("10001:10001", run_as))
+    for path in filter(lambda path: path.is_file(), compose.out.rglob("*")):  # git keeps no owners
+        os.chown(path, *map(int, run_as.split(":")))
+    compose(*RESULT, AGENTS=2, SHARDS="./mine", JOB="job.toml", RUN_AS=run_as)
+    assert compose("logs", "agent").count("resuming from step") == 2
+    assert compose.summary["objective"] == pytest.approx(27.9684, rel=0.005)  # that release's, undisturbed
+    assert json.loads(record.read_text())["version"] == 2

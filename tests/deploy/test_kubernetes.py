@@ -1,13 +1,12 @@
-"""The manifests' containers, run as processes in the order of docs/kubernetes.md."""
+"""The manifests' containers under a Docker engine, in the order of docs/kubernetes.md."""
 
 import json
-import os
-import shutil
 
 import numpy as np
+import pytest
 import yaml
 
-from tests.deploy.containers import DEPLOY, Container, folder
+from tests.deploy.engine import DEPLOY, await_log, docker, inspect, log_of
 from tests.support import planted
 
 OBJECTS = {
@@ -15,68 +14,68 @@ OBJECTS = {
     for path in (DEPLOY / "kubernetes").glob("*.yaml")
     for item in yaml.safe_load_all(path.read_text())
 }
+IDLE = "done; this container stays"
 
 
-class Pod:
-    def __init__(self, network, name, index, names):
-        stateful = OBJECTS["StatefulSet", name]["spec"]
-        self.spec, self.host, self._names = stateful["template"]["spec"], network.host(), names
-        self._fields = {"metadata.labels['apps.kubernetes.io/pod-index']": index}
-        service = OBJECTS["Service", stateful["serviceName"]]["spec"]
-        assert service["selector"].items() <= stateful["template"]["metadata"]["labels"].items()
-        assert service["publishNotReadyAddresses"]
-        names[stateful["serviceName"]] = self.host.address
-        self.group = self.spec["securityContext"]["fsGroup"]
-        claims = [claim["metadata"] for claim in stateful["volumeClaimTemplates"]]
-        self.volumes = {
-            volume["name"]: folder(
-                network.directory / f"{name}-{index}-{volume['name']}", 0o2775, (0, self.group)
-            )
-            for volume in self.spec["volumes"] + claims
-        }
-
-    def start(self, name):
-        container = next(
-            c for c in self.spec["initContainers"] + self.spec["containers"] if c["name"] == name
-        )
-        variables = {}
-        for source in container.get("envFrom", ()):
-            variables |= OBJECTS["ConfigMap", source["configMapRef"]["name"]]["data"]
-        for entry in container.get("env", ()):
-            field = entry.get("valueFrom")
-            variables[entry["name"]] = (
-                self._fields[field["fieldRef"]["fieldPath"]] if field else entry["value"]
-            )
-        mounts = [
-            (self.volumes[mount["name"]], mount["mountPath"], not mount.get("readOnly"))
-            for mount in container["volumeMounts"]
-        ]
-        user = "{runAsUser}:{runAsGroup}".format(**self.spec["securityContext"])
-        return Container(self.host, user, variables, mounts, self._names).start(*container["command"])
+def start_pod(containers, image, name, index, folder):
+    """Each volume is a folder under `folder`, open to the pod's user as fsGroup would make it."""
+    stateful = OBJECTS["StatefulSet", name]["spec"]
+    pod, service = stateful["template"]["spec"], OBJECTS["Service", stateful["serviceName"]]["spec"]
+    assert service["selector"].items() <= stateful["template"]["metadata"]["labels"].items()
+    (container,) = pod["containers"]
+    variables, fields = {}, {"metadata.labels['apps.kubernetes.io/pod-index']": index}
+    for source in container["envFrom"]:
+        variables |= OBJECTS["ConfigMap", source["configMapRef"]["name"]]["data"]
+    for entry in container["env"]:
+        field = entry.get("valueFrom")
+        variables[entry["name"]] = fields[field["fieldRef"]["fieldPath"]] if field else entry["value"]
+    options = [f"--env={key}={value}" for key, value in variables.items()]
+    for mount in container["volumeMounts"]:
+        (volume := folder / mount["name"]).mkdir(parents=True)
+        volume.chmod(0o777)
+        options.append(f"--volume={volume}:{mount['mountPath']}:{'ro' if mount.get('readOnly') else 'rw'}")
+    options += ["--user={runAsUser}:{runAsGroup}".format(**pod["securityContext"])]
+    options += ["--read-only", "--cap-drop=ALL", f"--network-alias={stateful['serviceName']}"]
+    return containers.start(*options, image, *container["command"])
 
 
-def test_the_pods_run_a_job(network):
-    names, replicas = {}, OBJECTS["StatefulSet", "d4l-agent"]["spec"]["replicas"]
-    hub = Pod(network, "d4l-coordinator", 0, names)
-    out = hub.volumes["job"] / "out"
-    daemons = [hub.start("coordinator")]
-    daemons[0].says(f"listening on .* for {replicas} agents")
-    pods = [Pod(network, "d4l-agent", index, names) for index in range(replicas)]
-    inboxes = [pod.start("inbox") for pod in pods]
-    for index, pod in enumerate(pods):
-        token = shutil.copy(out / "agent.token", pod.volumes["token"])
-        os.chown(token, 0, pod.group)
-        os.chmod(token, pod.spec["volumes"][0]["secret"]["defaultMode"])
-        np.save(pod.volumes["site"] / "shard.npy", planted(50 + index, features=4, atoms=4)[0])
-        assert inboxes[index].process.poll() is None
-        (pod.volumes["site"] / "ready").touch()
-    for inbox, pod in zip(inboxes[::-1], pods[::-1], strict=True):
-        inbox.ends()
-        daemons.append(pod.start("agent"))
-    for daemon in daemons:
-        daemon.ends()
+def test_the_pods_run_a_job_and_then_stay(containers, image, tmp_path):
+    replicas = OBJECTS["StatefulSet", "d4l-agent"]["spec"]["replicas"]
+    hub = start_pod(containers, image, "d4l-coordinator", 0, tmp_path / "hub")
+    await_log(hub, f"for {replicas} agents")
+    token = docker("exec", hub, "cat", "/job/out/agent.token")
+    pods = []
+    for index in range(replicas):
+        folder = tmp_path / f"agent-{index}"
+        pods.append(start_pod(containers, image, "d4l-agent", index, folder))
+        await_log(pods[-1], "waiting for /site/ready")
+        (folder / "token/agent.token").write_text(token)
+        np.save(folder / "site/shard.npy", planted(50 + index, features=4, atoms=4)[0])
+        (folder / "site/ready").touch()
+        if index == 0:  # replaced while the job waits for the others, as in a rolling update
+            await_log(hub, "agent 0 joined")
+            docker("stop", pods[0])
+            assert inspect(pods[0])["State"]["ExitCode"] == 143
+            assert "the same command resumes" in log_of(pods[0])
+            docker("start", pods[0])
+    for pod in (hub, *pods):
+        await_log(pod, IDLE)
+        docker("exec", pod, "test", "-e", "/tmp/done")
 
-    agents = json.loads((out / "summary.json").read_text())["agents"]
+    agents = json.loads((tmp_path / "hub/job/out/summary.json").read_text())["agents"]
     assert [(agent["id"], agent["samples"]) for agent in agents] == [(n, 50 + n) for n in range(replicas)]
-    assert (out / "report.html").exists()
-    assert len(np.load(pods[0].volumes["site"] / "state/codes.npy")) == 50
+    assert (tmp_path / "hub/job/out/report.html").exists()
+    docker("exec", pods[0], "test", "-s", "/site/state/codes.npy")
+
+
+def test_a_daemon_that_fails_ends_its_container(containers, image):
+    failing = containers.start(image, "then-idle", "d4l-agent", "start")
+    assert docker("wait", failing) == "2" and IDLE not in log_of(failing)
+
+
+@pytest.mark.parametrize("name", ["d4l-agent", "d4l-coordinator"])
+def test_a_pod_is_ready_while_it_works(name):
+    """Or else a rolling update would wait for the job's end, and the job for the update."""
+    pod = OBJECTS["StatefulSet", name]["spec"]["template"]["spec"]
+    assert "initContainers" not in pod
+    assert not any(container.keys() & {"readinessProbe", "startupProbe"} for container in pod["containers"])

@@ -5,16 +5,24 @@ import os
 import shutil
 from dataclasses import fields
 
+import click
 import numpy as np
 import pytest
+import yaml
 
+from d4l_net.apps.compose.places import Mounts, Variables
+from d4l_net.apps.compose.preparation import prepare
 from d4l_net.cli.job_options import JobRequest
-from d4l_net.cli.prepare import Mounts, Variables, prepare
+from d4l_net.cli.prepare import load_job
+from d4l_net.cli.prepare import prepare as prepare_command
+from d4l_net.cli.reading import read_options
 from d4l_net.data.reader import ReadOptions
 from d4l_net.errors import D4LError
 from tests.support import ROOT, planted
 
 ME = f"{os.geteuid()}:{os.getegid()}"
+READER = click.command("read")(read_options(lambda reading: None))
+READING = [option.envvar for option in READER.params]
 
 
 @pytest.fixture
@@ -29,7 +37,7 @@ def mounts(tmp_path):
 
 def up(mounts, shards="./mine", run_as=ME, job=None, **flags):
     request = JobRequest(job, {"agents": 2} | flags)
-    return prepare(request, ReadOptions(), Variables("./out", shards, run_as), mounts)
+    return prepare(lambda: load_job(request), ReadOptions(), Variables("./out", shards, run_as), mounts)
 
 
 @pytest.mark.parametrize(
@@ -85,7 +93,7 @@ def test_the_stored_inputs_carry_a_version(mounts):
     stored = shutil.copy(ROOT / "tests/fixtures/compose-v1.json", mounts.out / "compose.json")
     record = json.loads(stored.read_text())
     record["inputs"]["RUN_AS"] = ME
-    for version, words in ((1, "its AGENTS was 12"), (2, "newer release"), (None, "damaged")):
+    for version, words in ((1, "its AGENTS was 12"), (3, "newer release"), (2, "damaged")):
         stored.write_text(json.dumps(record | {"version": version}))
         with pytest.raises(D4LError, match=words):
             up(mounts)
@@ -99,3 +107,43 @@ def test_the_demo_data_is_cut_anew_for_other_agents(mounts):
         assert len(shards) == agents
         totals.add(sum(map(len, shards)))
     assert len(totals) == 1
+
+
+@pytest.mark.parametrize("center", [False, True])
+def test_a_version_1_record_still_tells_its_job_from_another(mounts, center):
+    old = ROOT / "tests/fixtures/half-compose-v1"
+    shutil.rmtree(mounts.shards)
+    shutil.copytree(old / "mine", mounts.shards)
+    (mounts.out / "checkpoint.npz").touch()
+    record = json.loads((old / "out/compose.json").read_text())
+    record["inputs"] |= {"RUN_AS": ME} | ({"--center": True, "SHARDS": [1, 2]} if center else {})
+
+    def resume(**flags):
+        (mounts.out / "compose.json").write_text(json.dumps(record))
+        return up(mounts, job=old / "job.toml", center=center, **flags)
+
+    assert resume().startswith("resuming")
+    with pytest.raises(D4LError, match="its --steps was 300"):
+        resume(steps=61)
+    if not center:
+        shutil.copy(mounts.shards / "site-0.csv", mounts.shards / "site-1.csv")
+        with pytest.raises(D4LError, match="its SHARDS differed"):
+            resume()
+
+
+def test_only_a_job_that_has_its_report_dismisses_the_daemons(mounts):
+    up(mounts)
+    for name in ("model.npz", "summary.json", "report.html"):
+        (mounts.out / name).touch()
+    assert "already done" in up(mounts) and mounts.done_mark.exists()
+    (mounts.out / "report.html").unlink()  # as if the coordinator was killed just before it
+    assert up(mounts).startswith("resuming") and not mounts.done_mark.exists()
+
+
+@pytest.mark.parametrize(
+    ("service", "command", "withheld"),
+    [("prepare", prepare_command, ()), ("coordinator", prepare_command, READING), ("agent", READER, ())],
+)
+def test_every_option_of_the_job_and_the_reader_is_passed_on(service, command, withheld):
+    passed = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"][service]["environment"]
+    assert {option.envvar for option in command.params} - set(withheld) - set(passed) == set()

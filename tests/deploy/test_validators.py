@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from tests.deploy.containers import DEPLOY
+from tests.deploy.engine import DEPLOY
 from tests.deploy.hosts import tool
 from tests.support import BIN, ENVIRONMENT, PATIENCE, ROOT
 
