@@ -21,7 +21,9 @@ CORNERS = {
     "many atoms": (SAMPLES, ATOMS, 0.1, 0.0, False),
     "few atoms": (SAMPLES, ATOMS[:5], 0.1, 0.002, False),
     "tiny λ": (SAMPLES, ATOMS, 1e-3, 0.0, False),
+    "tiny λ on few atoms": (SAMPLES, np.vstack([ATOMS[:11], ATOMS[:4].sum(axis=0) / 2]), 1e-4, 0.0, False),
     "huge λ": (SAMPLES, ATOMS, 1.2, 0.0, False),
+    "a real ridge": (SAMPLES, ATOMS[:24], 0.1, 0.03, False),
     "no λ": (SAMPLES, ATOMS, 0.0, 0.01, False),
     "dense codes": (SAMPLES, ATOMS, 0.01, 0.5, False),
     "non-negative": (SAMPLES, ATOMS, 0.1, 0.002, True),
@@ -94,11 +96,12 @@ def test_a_step_keeps_up_with_a_moving_dictionary(either_kernel, l2):
     [
         (lasso(0.1, 0.1), ATOMS[:8]),
         (lasso(0.1, 0.0), ATOMS),
+        (lasso(0.1, 0.002), ATOMS[:8]),
         (lasso(0.1, 0.002, nonnegative=True), ATOMS),
         (lasso(0.1, np.linspace(0, 0.1, len(ATOMS))), ATOMS),
         (lasso(0.1, 0.1, loss=Huber(0.1)), ATOMS[:8]),
     ],
-    ids=["ridge", "lasso", "non-negative", "unlike ridges", "huber"],
+    ids=["ridge", "lasso", "few atoms", "non-negative", "unlike ridges", "huber"],
 )
 def test_a_fixed_coder_gives_a_sample_the_same_code_in_any_company(either_kernel, problem, atoms):
     """Differential privacy rests on it."""

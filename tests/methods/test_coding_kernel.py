@@ -62,9 +62,10 @@ def test_a_real_ridge_on_few_atoms_gives_the_same_bits_with_any_kernel():
 
 
 @needs_numba
-def test_auto_takes_the_kernel_for_large_shards_only(monkeypatch):
+def test_auto_takes_the_kernel_for_large_shards_with_many_atoms(monkeypatch):
     assert kernel.choose_kernel(10**3, ATOMS) is None
     assert kernel.choose_kernel(10**6, ATOMS) is not None
+    assert kernel.choose_kernel(10**6, ATOMS[:12]) is None
     monkeypatch.setenv("D4L_KERNEL", "numpy")
     assert kernel.choose_kernel(10**6, ATOMS) is None
     use_kernel("jit")  # a call wins over the variable

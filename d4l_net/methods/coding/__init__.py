@@ -1,5 +1,7 @@
 """Sparse coding for a fixed dictionary, one cache-sized block of samples at a time."""
 
+import math
+
 import numpy as np
 
 from d4l_net.arrays import Array
@@ -14,7 +16,10 @@ from d4l_net.problems.problem import Problem, cache_blocks
 
 __all__ = ["KERNELS", "KERNEL_VARIABLE", "Coder", "make_coder", "solve_codes", "use_kernel"]
 
-_FIRM_RIDGE = 0.02  # from here on, codes are well enough determined for a few iterations a step
+#: With this μ or more, and up to so many atoms a feature, a few cheap iterations a step keep up.
+REAL_RIDGE, _MOST_CROWDING = 0.02, 2.5
+_GLIMPSE = 256  # samples
+_LEAST_SHARED_RHO = 0.15
 
 
 def make_coder(
@@ -28,14 +33,17 @@ def make_coder(
     if not problem.loss.is_least_squares:
         return Gradient(problem, dictionary, batch, relief, fixed)
     atoms = problem.loss.synthesis(dictionary)
-    if _is_firm(problem, atoms):
+    crowding, lasso = _crowding(problem, atoms), is_lasso(problem.codes)
+    if lasso and crowding > 1 and not fixed and (kernel := choose_kernel(len(batch), atoms)):
+        return CompiledLasso(problem.codes, atoms, relief, kernel)
+    if crowding <= _MOST_CROWDING:
         return Splitting(problem, dictionary, relief, fixed=True)
-    if not is_lasso(problem.codes):
-        return Splitting(problem, dictionary, relief, fixed)
-    kernel = None if fixed else choose_kernel(len(batch), atoms)
-    if kernel is None:
-        return Lasso(problem.codes, atoms, relief, fixed)
-    return CompiledLasso(problem.codes, atoms, relief, kernel)
+    if lasso:
+        coder = Lasso(problem.codes, atoms, relief, fixed)
+        # With few atoms Splitting's iterations cost half as much, but its ρ is far too large for a small λ.
+        if fixed or len(atoms) > atoms.shape[1] or coder.typical_rho(batch[:_GLIMPSE]) < _LEAST_SHARED_RHO:
+            return coder
+    return Splitting(problem, dictionary, relief, fixed)
 
 
 def solve_codes(
@@ -49,11 +57,13 @@ def solve_codes(
         codes[rows] = coder.solve(codes[rows], batch[rows], tolerance)
 
 
-def _is_firm(problem: Problem, atoms: Array) -> bool:
-    """Whether there is a real ridge, and no more atoms than features. Atoms with an extra ridge do not count."""
+def _crowding(problem: Problem, atoms: Array) -> float:
+    """The number of atoms a feature, less those with an extra ridge. Infinite without a real ridge."""
     count, features = atoms.shape
     penalty = problem.codes.penalty
-    if not isinstance(penalty, ElasticNet):  # a plug-in need not tell its ridge
-        return bool(count <= features)
-    ridges = np.broadcast_to(penalty.l2, count)
-    return bool(ridges.min() >= _FIRM_RIDGE and (ridges == ridges.min()).sum() <= features)
+    if isinstance(penalty, ElasticNet):  # a plug-in need not tell its ridge, and is taken to have one
+        ridges = np.broadcast_to(penalty.l2, count)
+        if ridges.min() < REAL_RIDGE:
+            return math.inf
+        count = (ridges == ridges.min()).sum()
+    return float(count / features)

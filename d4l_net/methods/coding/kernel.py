@@ -32,7 +32,9 @@ def use_kernel(name: str) -> None:
 def choose_kernel(samples: int, atoms: Array) -> Kernel | None:
     """The compiled kernel if it is asked for, or if it is installed and pays for so many samples."""
     name = _chosen or _checked(os.environ.get(KERNEL_VARIABLE) or "auto")
-    if name == "numpy" or (name == "auto" and samples * len(atoms) < _LEAST_CODES):
+    # With no more atoms than features, ADMM is as fast.
+    pays = len(atoms) > atoms.shape[1] and samples * len(atoms) >= _LEAST_CODES
+    if name == "numpy" or (name == "auto" and not pays):
         return None
     with _loading:
         kernel = _load(atoms.dtype.name)

@@ -17,6 +17,7 @@ _CHECK_EVERY = 5
 _KEPT_SHARE = 0.8  # of the rows; once fewer are unfinished, it pays to copy them out
 # ρ is at least this share of an atom's squared norm. The bound at zero has a dual of its own, even without λ.
 _LEAST_RHO, _LEAST_RHO_NONNEGATIVE = 0.003, 0.03
+_MOST_SLACK = 8
 _KERNEL_MARGIN = 0.25  # the kernel bounds one code's move, not the norm of all
 
 
@@ -67,6 +68,11 @@ class Lasso(Coder):
     def solve(self, state: Array, batch: Batch, tolerance: float) -> Array:
         return self._solve(state, self._read(state, batch), tolerance)
 
+    def typical_rho(self, batch: Batch) -> float:
+        """The ρ that suits these samples, in units of an atom's squared norm. Costly samples count for more."""
+        rows = self._read(np.empty((len(batch), 0)), batch)
+        return float(rows.cost @ rows.rho[:, 0]) / (float(rows.cost.sum()) * self._atom_energy or 1.0)
+
     def _read(self, state: Array, batch: Batch) -> _Rows:
         coordinates, energy = batch.samples @ self._axes, self._atom_energy
         size = np.sqrt(_squares(coordinates) / energy)  # about the norm of each code
@@ -95,7 +101,9 @@ class Lasso(Coder):
     def _solve(self, state: Array, rows: _Rows, tolerance: float) -> Array:
         state *= rows.rho
         places, part, terms = np.arange(len(state)), state, self._terms(rows)
-        goals = tolerance**2 * rows.cost * rows.rho[:, 0]
+        # With many atoms a feature, most of a move is in the duals of codes that stay zero.
+        slack = min(_MOST_SLACK, 2 * len(self._turned) / len(self._spectrum))
+        goals = (slack * tolerance) ** 2 * rows.cost * rows.rho[:, 0]
         for _ in range(MOST_ITERATIONS // _CHECK_EVERY):
             busy = _squares(self._iterate(part, terms, _CHECK_EVERY)) > goals
             if not busy.any():
