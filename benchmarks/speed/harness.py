@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,11 @@ CORES = core_count()
 BIN = Path(sys.executable).parent
 _NUMBERS = count()
 _NOISE = 24.5 / 255
+RELEASE = "9a36d3b"  # 0.1.0
+ROOT = Path(__file__).resolve().parents[2]
+PHOTOGRAPHS = ("boat", "camera")
+#: The base install, and the one with the extra: without Numba, `auto` means `numpy`.
+INSTALLS = {"base": "numpy", "jit": "auto"} if find_spec("numba") else {"base": "numpy"}
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,8 @@ class Bench:
     data: Path
     scratch: Path
     repeats: int
+    photographs: tuple[str, ...] = PHOTOGRAPHS
+    release: Path | None = None  # a copy of RELEASE; without it, Git makes one
 
     def fresh(self, name: str) -> Path:
         return self.scratch / f"{name}-{next(_NUMBERS)}"
@@ -42,26 +50,42 @@ class Bench:
             np.save(stream, samples)
         return path
 
-    def patches(self, seed: int = 0) -> Array:
-        """The boat's 255,025 centred 8x8 patches, with the paper's noise."""
+    def patches(self, seed: int = 0, photograph: str = "boat", noise: float = _NOISE) -> Array:
+        """All 255,025 centred 8x8 patches, by default with the paper's noise."""
         from d4l_net.data.pictures.images import read_image
         from d4l_net.data.pictures.patches import extract_patches
 
-        pixels = read_image(self.data / "boat_512.png").pixels / 255
-        noisy = pixels + np.random.default_rng(seed).normal(0, _NOISE, pixels.shape)
+        path = self.data / "boat_512.png" if photograph == "boat" else ROOT / "d4l_net/apps/camera.png"
+        pixels = read_image(path).pixels / 255
+        noisy = pixels + np.random.default_rng(seed).normal(0, noise, pixels.shape)
         patches = extract_patches(noisy, 8, dtype=np.float32)
         return np.asarray(patches - patches.mean(axis=1, keepdims=True))
+
+    def unit_patches(self, photograph: str) -> Array:
+        """The centred patches without noise, of norm 1, shuffled."""
+        patches = np.random.default_rng(0).permutation(self.patches(photograph=photograph, noise=0))
+        norms = np.linalg.norm(patches, axis=1)
+        return np.asarray(patches[norms > 1e-4] / norms[norms > 1e-4, None])
 
     def faces(self) -> Array:
         faces = np.load(self.data / "cbcl_faces.npy").astype(np.float32)
         return np.asarray(faces / np.linalg.norm(faces, axis=1, keepdims=True))
 
-    def run(self, data: Path, *flags: object) -> "Run":
-        """The whole `d4l run` command, from start-up to exit."""
+    def run(self, data: Path, *flags: object, kernel: str = "auto", tree: Path = ROOT) -> "Run":
+        """The whole `d4l run` command of that source tree, from start-up to exit."""
         out, began = self.fresh("run"), time.perf_counter()
-        words = [BIN / "d4l", "run", data, "--out", out, *flags]
-        subprocess.run(list(map(str, words)), check=True, stdout=subprocess.DEVNULL)
+        words = [sys.executable, "-P", "-m", "d4l_net.cli", "d4l", "run", data, "--out", out, *flags]
+        variables = os.environ | {"D4L_KERNEL": kernel, "PYTHONPATH": str(tree)}
+        subprocess.run(list(map(str, words)), check=True, stdout=subprocess.DEVNULL, env=variables)
         return Run(out, time.perf_counter() - began, json.loads((out / "summary.json").read_text()))
+
+    def released_tree(self) -> Path:
+        if self.release is not None:
+            return self.release.resolve()
+        (tree := self.fresh("release")).mkdir()
+        archive = subprocess.check_output(["git", "-C", str(ROOT), "archive", RELEASE, "d4l_net"])
+        subprocess.run(["tar", "-x", "-C", str(tree)], input=archive, check=True)
+        return tree
 
 
 @dataclass(frozen=True)

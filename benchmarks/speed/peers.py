@@ -10,7 +10,7 @@ import numpy as np
 import spams
 from threadpoolctl import threadpool_limits
 
-from benchmarks.speed.harness import CORES, Bench, Run, score
+from benchmarks.speed.harness import CORES, INSTALLS, RELEASE, Bench, Run, score
 from d4l_net.arrays import Array
 
 T = TypeVar("T")
@@ -56,13 +56,34 @@ def patches(bench: Bench) -> Iterator[str]:
     yield f"time {our_time / their_time:.2f}x, objective {mine / best - 1:+.3%}"
 
 
+def release(bench: Bench) -> Iterator[str]:
+    """The job of `patches`, against the released version. The runs take turns, so that load hits all alike."""
+    sides = {RELEASE: partial(bench.run, tree=bench.released_tree())}
+    sides |= {install: partial(bench.run, kernel=kernel) for install, kernel in INSTALLS.items()}
+    for photograph in bench.photographs:
+        samples = bench.patches(photograph=photograph)
+        data, tiny = bench.save(samples), bench.save(samples[:500])
+        for run in sides.values():  # so that Python has compiled each tree
+            run(tiny, *PATCH_JOB, "--steps", 1)
+        turns = [
+            {name: run(data, *PATCH_JOB, "--l2", 0.125) for name, run in sides.items()}
+            for _ in range(bench.repeats)
+        ]
+        seconds = {name: median(turn[name].seconds for turn in turns) for name in sides}
+        for name, first in turns[0].items():
+            yield (
+                f"{photograph}, {name}: {seconds[name]:.2f} s, {seconds[name] / seconds[RELEASE]:.2f}x; "
+                f"objective {score(samples, first.atoms, 0.125, 0.125):.1f}"
+            )
+
+
 def faces(bench: Bench) -> Iterator[str]:
     samples, weight = bench.faces(), _FACE_WEIGHT
     data = bench.save(samples)
 
-    def ours(steps: int) -> Run:
+    def ours(steps: int, kernel: str = "auto") -> Run:
         job = ("--problem", "nnsc", "--atoms", 49, "--l1", weight, "--l2", weight)
-        return bench.run(data, "--agents", 2, *job, "--steps", steps)
+        return bench.run(data, "--agents", 2, *job, "--steps", steps, kernel=kernel)
 
     def theirs(batches: int, threads: int = CORES) -> Timed:
         return _spams(samples, 49, weight, batches, True, threads)
@@ -72,12 +93,15 @@ def faces(bench: Bench) -> Iterator[str]:
 
     steps = _first(range(15, 200, 5), ours, lambda run: reached(run.atoms))
     batches = _first(range(20, 1000, 10), theirs, lambda result: reached(result[1]))
-    runs = [ours(steps) for _ in range(bench.repeats)]
-    learning, whole = median(run.summary["seconds"] for run in runs), median(run.seconds for run in runs)
     their_time, _ = _at_its_best(partial(theirs, batches), bench.repeats)
-    yield f"d4l run: {learning:.2f} s for {steps} steps, and {whole - learning:.2f} s to start and exit"
     yield f"SPAMS: {their_time:.2f} s for {batches} batches and coding"
-    yield f"time {learning / their_time:.2f}x; with start-up {whole / their_time:.2f}x"
+    for install, kernel in INSTALLS.items():
+        runs = [ours(steps, kernel) for _ in range(bench.repeats)]
+        learning, whole = median(run.summary["seconds"] for run in runs), median(run.seconds for run in runs)
+        yield (
+            f"{install}: {learning:.2f} s for {steps} steps, and {whole - learning:.2f} s to start and exit; "
+            f"time {learning / their_time:.2f}x, with start-up {whole / their_time:.2f}x"
+        )
 
 
 def sklearn(bench: Bench) -> Iterator[str]:

@@ -7,17 +7,17 @@ from statistics import median
 
 import numpy as np
 
-from benchmarks.speed.harness import Bench, daemons, peak_megabytes
+from benchmarks.speed.harness import INSTALLS, Bench, daemons, peak_megabytes
 from d4l_net.arrays import Array
 
 _JOB = ("--atoms", 64, "--l1", 0.125, "--l2", 0.125)
 
 
-def _lone_agent(bench: Bench, samples: Array) -> tuple[float, float, float]:
+def _lone_agent(bench: Bench, samples: Array, flags: tuple[object, ...] = _JOB) -> tuple[float, float, float]:
     """Seconds until it is ready, its peak megabytes, and the job's seconds, beside one tiny neighbour."""
     data, tiny = bench.save(samples), bench.save(samples[:50])
     with daemons(bench) as job:
-        coordinator = job.coordinator("--agents", 2, *_JOB)
+        coordinator = job.coordinator("--agents", 2, *flags)
         began = time.perf_counter()
         agent = job.agent(data)
         while [entry["state"] for entry in job.status()["agents"]] != ["ready"]:
@@ -29,17 +29,25 @@ def _lone_agent(bench: Bench, samples: Array) -> tuple[float, float, float]:
         return ready, peak, job.summary["seconds"]
 
 
+def small(bench: Bench) -> Iterator[str]:
+    """The kernel is left to `auto`, so this shows whether Numba is loaded for nothing."""
+    yield f"Numba is {'' if 'jit' in INSTALLS else 'not '}installed"
+    patches = bench.patches()[::128]
+    for atoms, l2 in ((64, 0.125), (64, 0), (256, 0)):
+        flags = ("--atoms", atoms, "--l1", 0.125, "--l2", l2, "--steps", 60)
+        trials = [_lone_agent(bench, patches, flags) for _ in range(bench.repeats)]
+        ready, peak = median(trial[0] for trial in trials), max(trial[1] for trial in trials)
+        yield f"{len(patches):,} samples, K = {atoms}, μ = {l2}: ready in {ready:.2f} s, peak {peak:.0f} MB"
+
+
 def footprint(bench: Bench) -> Iterator[str]:
-    patches = bench.patches()
-    trials = [_lone_agent(bench, patches[::128]) for _ in range(bench.repeats)]
-    yield f"1,993 samples: ready in {median(t[0] for t in trials):.2f} s, peak {max(t[1] for t in trials):.0f} MB"
     large = np.vstack([bench.patches(seed) for seed in range(8)])
     results = [(samples, _lone_agent(bench, samples)) for samples in (large[::10], large)]
     for samples, (_, peak, seconds) in results:
         held = 2 * samples.nbytes / 1e6  # 64 codes for 64 features
         yield f"{len(samples):,} samples: {seconds:.1f} s, peak {peak:.0f} MB; shard and codes are {held:.0f} MB"
-    (_, small), (_, big) = results
-    yield f"ten times the samples: time {big[2] / small[2]:.1f}x, memory {big[1] / small[1]:.1f}x"
+    (_, little), (_, big) = results
+    yield f"ten times the samples: time {big[2] / little[2]:.1f}x, memory {big[1] / little[1]:.1f}x"
 
 
 def agents(bench: Bench) -> Iterator[str]:
