@@ -37,7 +37,7 @@ class Patience:
                 limit += self._evict_after
         if obstacle != self._obstacle:
             self._obstacle, self._since = obstacle, now
-        elif obstacle and now - self._since > limit:
+        if obstacle and now - self._since >= limit:
             raise D4LError(f"no result: for {limit:g} s {obstacle}; {_REMEDY}", ErrorKind.INTERRUPTED)
 
 
