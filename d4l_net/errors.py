@@ -15,11 +15,29 @@ class ErrorKind(StrEnum):
     VERSION = "version"  # of a stored file, or of a peer's protocol
     STATE = "state"  # a directory is in use, or holds another job
     TOKEN = "token"
+    SURPLUS = "surplus"  # every shard has an agent already
+    EVICTED = "evicted"
     OVERFLOW = "overflow"
     DISK = "disk"
     MEMORY = "memory"
     INTERRUPTED = "interrupted"
     BUG = "bug"
+
+
+#: What the hub says of an agent that left with an error of that kind. The error itself stays at the site.
+FAILURES = {
+    ErrorKind.SETTINGS: "the job's settings do not work there; see its log",
+    ErrorKind.DATA: "it cannot read or use its data; its log names the line and the remedy",
+    ErrorKind.DATA_CHANGED: "its data has changed since the job began; its log says how it can keep its place",
+    ErrorKind.DAMAGED: "a file in its state directory is damaged; see its log",
+    ErrorKind.VERSION: "its state directory is from a newer release; upgrade d4l-net there",
+    ErrorKind.STATE: "its state directory is in use or holds another job; see its log",
+    ErrorKind.OVERFLOW: "its numbers overflowed; add --standardize, --normalize or --dtype float64",
+    ErrorKind.DISK: "a file could not be read or written there; check that its disk is not full",
+    ErrorKind.MEMORY: "it ran out of memory; give it --memory, or use fewer --atoms",
+    ErrorKind.INTERRUPTED: "it was told to stop",
+    ErrorKind.BUG: "it failed unexpectedly; see its log",
+}
 
 
 class D4LError(ValueError):
@@ -36,6 +54,17 @@ def kind_of(error: BaseException) -> ErrorKind:
     if isinstance(error, MemoryError):
         return ErrorKind.MEMORY
     return ErrorKind.DISK if isinstance(error, OSError) else ErrorKind.BUG
+
+
+def explain(error: D4LError | OSError | MemoryError) -> D4LError:
+    """Any error that users can mend, in their words."""
+    if isinstance(error, OSError):
+        place = f"{error.filename}: " if error.filename else ""
+        remedy = "check the path, its permissions and the free space"
+        return D4LError(f"{place}{error.strerror or error}; {remedy}", kind_of(error))
+    if isinstance(error, MemoryError):
+        return D4LError("out of memory; use fewer samples or atoms, or more machines", kind_of(error))
+    return error
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

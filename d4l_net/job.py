@@ -2,12 +2,21 @@
 
 import math
 import operator
-from dataclasses import dataclass, field, fields
-from typing import Any
+import sys
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, get_args
 
 from d4l_net.arrays import Array
 from d4l_net.errors import D4LError, suggest
-from d4l_net.problems.catalog import Parameters, build_problem, degradation_gain, find_problem
+from d4l_net.problems.catalog import (
+    BUILT_IN,
+    Parameters,
+    ProblemKind,
+    build_problem,
+    degradation_gain,
+    find_problem,
+)
+from d4l_net.problems.problem import Problem
 
 MAX_AGENTS = 4096
 MAX_ATOMS = 8192
@@ -20,15 +29,7 @@ _CLASSIFIER_NORM = 5.0
 _OFFSET_NORM = 2.0
 _SPARSE_SHARE = 0.2  # low-rank-sparse: most of a sample's norm may belong to the low-rank part
 
-#: For each problem's own options, the problems that read them.
-_PROBLEM_OPTIONS = {
-    "rank": ("low-rank-sparse",),
-    "zeta": ("low-rank-sparse",),
-    "degradation": ("low-rank-sparse",),
-    "classifier_norm": ("supervised",),
-    "classifier_offset": ("supervised",),
-    "label_weight": ("supervised",),
-}
+_TYPE_NAMES = {bool: "true or false", str: "text in quotes", int: "a whole number", float: "a finite number"}
 _BOUNDS = {
     "least": ("at least", operator.ge),
     "above": ("above", operator.gt),
@@ -38,7 +39,10 @@ _BOUNDS = {
 
 
 def _option(default: Any, summary: str, **rules: Any) -> Any:
-    """Rules: `choices`, and the bounds `least` and `most` (inclusive) or `above` and `below`."""
+    """Rules: `choices`, and the bounds `least` and `most` (inclusive) or `above` and `below`.
+
+    An option that is `adjustable` may differ when a job resumes.
+    """
     return field(default=default, metadata={"help": summary, **rules})
 
 
@@ -47,6 +51,13 @@ class Job:
     """None means that the default follows from the data or the method."""
 
     agents: int = _option(4, "Number of agents.", least=1, most=MAX_AGENTS)
+    min_agents: int | None = _option(
+        None,
+        "Wait while the job has fewer members [half of --agents].",
+        least=1,
+        most=MAX_AGENTS,
+        adjustable=True,
+    )
     atoms: int | None = _option(None, "Number of atoms [one a feature, at most 64].", least=1, most=MAX_ATOMS)
     seed: int = _option(0, "Seed of the start, the schedule and the probes.", least=0, most=2**32 - 1)
     dtype: str | None = _option(
@@ -76,6 +87,12 @@ class Job:
     )
     topology: str = _option("exponential", "exponential, ring, complete, star, torus, random, or a file.")
     weights: str = _option("push-sum", "Mixing weights.", choices=("push-sum", "metropolis"))
+    wire: str | None = _option(
+        None,
+        "Shares in a few bits an entry, or in 64 [coded for fast under d4l-coordinator start].",
+        choices=("coded", "exact"),
+        adjustable=True,
+    )
     steps: int | None = _option(
         None, "Take exactly this many local steps [stop on convergence].", least=1, most=10**9
     )
@@ -93,6 +110,10 @@ class Job:
     )
     beta: float = _option(0.002, "prox-pda: its penalty is this times the step number.", above=0)
     init: str = _option("random", "random, samples, or a K x M .npy or a model.")
+    standardize: bool = _option(
+        False, "Give each column mean 0 and deviation 1 over all sites; nnsc only divides."
+    )
+    fit_incomplete: bool = _option(False, "Learn from the cells that are there, if some are missing.")
     center: bool = _option(False, "Remove each sample's mean.")
     normalize: bool = _option(False, "Scale each sample to unit norm.")
     transpose: bool = _option(False, "The file has samples in columns.")
@@ -102,30 +123,43 @@ class Job:
     # The contents of the files that `--init` and `--degradation` name.
     start: Array | None = None
     start_columns: tuple[str, ...] = ()  # a model's feature names, which the shards must match
+    column_means: Array | None = None  # with --standardize, those of the model, in place of the sites'
+    column_scales: Array | None = None
     degradation: Array | None = None
+    reading_rules: int = 2  # a job reads its shards by the rules of the release that began it
 
     @property
-    def precision(self) -> str:
-        return self.dtype or ("float32" if self.method == "fast" else "float64")
+    def kind(self) -> ProblemKind:
+        return find_problem(self.problem)
+
+    @property
+    def quorum(self) -> int:
+        """The fewest members with which the job goes on."""
+        return self.min_agents or math.ceil(self.agents / 2)
+
+    @property
+    def essence(self) -> "Job":
+        """Without the options that may change when the job resumes."""
+        return replace(self, **{o.name: o.default for o in fields(self) if o.metadata.get("adjustable")})  # type: ignore[arg-type]
 
     def check(self) -> None:
-        """Refuse all that can be refused without seeing the data."""
+        """Refuse options that are impossible, or that do not go together. `check_job` adds the method's needs."""
         for option in fields(self):
             _check_option(option.name, getattr(self, option.name), option.metadata)
-        find_problem(self.problem)
-        for name, readers in _PROBLEM_OPTIONS.items():
-            if getattr(self, name) is not None and self.problem not in readers:
-                raise D4LError(f"{flag(name)} has no meaning for {self.problem}; add --problem {readers[0]}")
-        if self.problem == "supervised" and self.huber is not None:
-            raise D4LError("--huber has no meaning for supervised; leave it out")
+        own = self.kind
+        for problem, kind in BUILT_IN.items():
+            for name in kind.options:
+                if getattr(self, name) is not None and name not in own.options:
+                    raise D4LError(f"{flag(name)} has no meaning for {self.problem}; add --problem {problem}")
+        for name in own.refuses:
+            if getattr(self, name):
+                raise D4LError(f"{flag(name)} has no meaning for {self.problem}; leave it out")
+        if self.quorum > self.agents:
+            raise D4LError(f"--min-agents {self.quorum} is more than --agents {self.agents}; lower it")
         if self.gamma0 * self.gamma_decay >= 1:
             raise D4LError(f"--gamma-decay makes the step size negative; keep it below {1 / self.gamma0:g}")
         if self.tau_x_rule == "band" and self.l2 == 0:
             raise D4LError("--tau-x-rule band needs --l2 above 0; raise it or use the rule lipschitz")
-        if self.method == "prox-pda" and (self.problem in ("supervised", "low-rank-sparse") or self.huber):
-            raise D4LError(
-                "prox-pda needs the plain quadratic loss; use elastic-net, nnsc, spca or another method"
-            )
         if self.start is not None and self.atoms not in (None, len(self.start) - self._rank):
             raise D4LError(
                 f"--init holds {len(self.start) - self._rank} atoms, not {self.atoms}; leave out --atoms"
@@ -133,23 +167,42 @@ class Job:
 
     @property
     def _rank(self) -> int:
-        return (self.rank or 2) if self.problem == "low-rank-sparse" else 0
+        return (self.rank or 2) if "rank" in self.kind.options else 0
+
+    def preview(self, features: int) -> Problem:
+        """The problem with stand-in weights: enough to ask what it is, before the sites have agreed on any."""
+        return build_problem(self._defaults(features, samples=1, energy=1.0, classes=(), variation=None))
 
     def parameters(
-        self, features: int, samples: int, energy: float, classes: tuple[str, ...] = ()
+        self,
+        features: int,
+        samples: int,
+        energy: float,
+        classes: tuple[str, ...] = (),
+        variation: float | None = None,
     ) -> Parameters:
-        """Fill in the defaults for data of that size; `energy` is the sum of its squared entries."""
+        """Fill in the defaults for data of that size.
+
+        `energy` is the sum of its squared entries, and `variation` that of their distances from the column means.
+        """
+        parameters = self._defaults(features, samples, energy, classes, variation)
+        self._check_fit(parameters)
+        return parameters
+
+    def _defaults(
+        self, features: int, samples: int, energy: float, classes: tuple[str, ...], variation: float | None
+    ) -> Parameters:
         scale = math.sqrt(energy / samples) or 1.0
         sparse_atoms = self.atoms or min(features, 64)
         atoms = sparse_atoms + self._rank if self.start is None else len(self.start)
         level, gain = self._penalty_level(features, scale), degradation_gain(self.degradation)
         l1 = _given(self.l1, level * scale * gain)
         # An atom's curvature is near samples·scale²/atoms, so this shrinks its entries by a few percent.
-        on_atoms = 0.02 * level * samples * scale**2 / atoms if self.problem == "spca" else 0.0
+        on_atoms = 0.02 * level * samples * scale**2 / atoms if self.kind.sparse_atoms else 0.0
         # Far above λ, ζ would leave the low-rank part to the sparse atoms. Below scale 1 it falls faster,
         # so that P keeps the size of a degraded atom.
         zeta = (l1 / gain or level * scale) * min(1.0, scale) / max(1.0, gain) ** 2 if self._rank else 0.0
-        parameters = Parameters(
+        return Parameters(
             problem=self.problem,
             atoms=atoms,
             features=features,
@@ -169,15 +222,15 @@ class Job:
             huber=self.huber,
             degradation=self.degradation,
             classes=classes,
+            incomplete=self.fit_incomplete,
+            spread=None if variation is None else math.sqrt(variation / samples),
         )
-        self._check_fit(parameters)
-        return parameters
 
     @staticmethod
     def options_of(parameters: Parameters) -> dict[str, Any]:
         """The options that state the same problem again, whatever the data."""
         names = ["problem", "l1", "l2", "atom_l1", "atom_l2", "atom_norm", "bound", "huber"]
-        names += [name for name, readers in _PROBLEM_OPTIONS.items() if parameters.problem in readers]
+        names += find_problem(parameters.problem).options
         return {name: getattr(parameters, name) for name in names}
 
     def _penalty_level(self, features: int, scale: float) -> float:
@@ -208,14 +261,21 @@ class Job:
             raise D4LError(
                 f"{self.problem} needs labels of exactly two classes (found: {found}); check --labels"
             )
-        if self.precision == "float32" and not 1e-12 < parameters.scale < 1e12:
-            raise D4LError(
-                f"samples of norm {parameters.scale:.1e} are out of float32's reach; add --dtype float64"
-            )
 
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+def typed_option(name: str, value: Any) -> Any:
+    """A value from a job file or an estimator, as `Job` holds it. A TypeError says what was expected."""
+    annotation = Job.__annotations__[name]
+    wanted = (get_args(annotation) or (annotation,))[0]
+    if wanted is float and type(value) in (int, float) and abs(value) <= sys.float_info.max:
+        return float(value)
+    if wanted is float or type(value) is not wanted:
+        raise TypeError(f"expected {_TYPE_NAMES.get(wanted, 'an array')}")
+    return value
 
 
 def _given(value: float | None, default: float) -> float:

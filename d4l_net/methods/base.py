@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from enum import IntEnum
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from d4l_net.arrays import Array
 from d4l_net.job import Job
 from d4l_net.methods.coding import solve_codes
+from d4l_net.methods.pacing import Cue, Pacer
 from d4l_net.problems.catalog import Parameters, build_problem
 from d4l_net.problems.losses import Batch
 
@@ -37,36 +37,31 @@ class Network(Protocol):
         """For a method that does not mix: the neighbours' latest copies."""
 
 
-class Move(IntEnum):
-    """How `fast` tries to leave a local minimum."""
-
-    NONE = 0
-    TRY = 1  # remember the dictionary, and restart its least needed atom
-    UNDO = 2  # go back to the remembered one
-
-
 @dataclass(frozen=True)
-class Pace:
-    """What the coordinator's tick says about a step."""
-
-    step: int = 0  # counted from 1
-    streak: int = 0  # steps since the objective last rose
-    fraction: float = 1.0  # the share of each shard that takes part
-    move: int = Move.NONE
-    trial: int = 0
-
-
-@dataclass(frozen=True)
-class Progress:
-    """Estimates for the live view, each at this agent's own copy."""
+class Estimates:
+    """For the live view and the pacer, each at this agent's own copy."""
 
     objective: float  # f_i + g_i + G/N
     stationarity: float
+    atom_nonzeros: float = 0.0  # the mean number in an atom, for a pacer that steers it
 
 
 class Method(ABC):
-    #: False where neighbours' copies are used as they are, not averaged by push-sum.
-    mixes = True
+    """One agent's side of an algorithm. The class attributes declare what it needs; nothing else knows its name."""
+
+    #: Its side at the coordinator.
+    pacer: ClassVar[type[Pacer]] = Pacer
+    default_precision: ClassVar[str] = "float64"
+    #: False where neighbours' copies are used as they are, which needs an undirected graph that never changes.
+    mixes: ClassVar[bool] = True
+    #: Whether a step waits until the last has spread. The ratios are then good, whatever an agent's weight.
+    waits_for_spread: ClassVar[bool] = False
+    #: Whether rounds go on after the last step until the copies agree, and the codes are then solved for them.
+    closes: ClassVar[bool] = False
+    #: Whether coded shares are its default on a real network.
+    tolerates_rounding: ClassVar[bool] = False
+    #: Whether it works only for ‖samples − codes @ dictionary‖²/2, with one kind of atom.
+    needs_quadratic: ClassVar[bool] = False
 
     def __init__(self, job: Job, parameters: Parameters, batch: Batch, agent: int) -> None:
         self.job, self.parameters, self.batch, self.agent = job, parameters, batch, agent
@@ -75,21 +70,44 @@ class Method(ABC):
         self.shape = (parameters.atoms, parameters.features * self.problem.loss.groups)
         #: n x K. The codes; or, between `fast`'s steps, its solver's state. Any value is a valid warm start.
         self.codes = np.zeros((len(batch), parameters.atoms), self.dtype)
-        #: During a trial, the dictionary to go back to. Checkpoints and new epochs use it in place of the copy.
-        self.before_trial: Array | None = None
+        #: While the copy is only being tried out, the dictionary that checkpoints and new epochs use instead.
+        self.fallback: Array | None = None
 
     @property
     def tracked_size(self) -> int:
         return 0
 
-    def begin(self, network: Network, pace: Pace) -> None:  # noqa: B027
-        """Start an epoch: give the network this agent's own term."""
+    @staticmethod
+    def probes(seed: int, step: int, agents: int) -> Array | None:
+        """If it `waits_for_spread`: what each agent mixes in at that step, as rows."""
+        return None
+
+    def understands(self, cue: Cue) -> bool:
+        return True
+
+    def follow(self, cue: Cue) -> None:  # noqa: B027
+        """Take note of an order's cue, whether or not the order has a step."""
+
+    def adopt(self, dictionary: Array) -> None:
+        """The copy has been replaced by the others', to which the codes do not belong."""
+        self.solve(dictionary)
+
+    def begin(self, network: Network, step: int) -> None:  # noqa: B027
+        """Start an epoch after that many steps: give the network this agent's own term."""
 
     @abstractmethod
-    def step(self, network: Network, pace: Pace) -> Progress: ...
+    def step(self, network: Network, step: int) -> Estimates:
+        """Take the step with that number, from 1."""
 
-    def finish(self, dictionary: Array) -> None:  # noqa: B027
-        """Make `codes` final."""
+    def conclude(self, copy: Array, rounded: bool) -> Array:
+        """This agent's own result, for which `codes` are made final. `rounded`: the copy came of coded shares."""
+        if rounded:  # which leave a little noise where an entry should be zero, or at the edge of its set
+            copy = self.problem.project(copy)
+            if self.parameters.atom_l1 or self.job.kind.nonnegative:
+                copy[np.abs(copy) < 4e-6 * self.parameters.atom_norm] = 0
+        if self.closes:
+            self.solve(copy)
+        return copy
 
     def solve(self, dictionary: Array) -> None:
         """Solve the codes for a dictionary that this agent's own steps did not lead to."""

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from d4l_net.arrays import Array
+from d4l_net.arrays import Array, cache_blocks
 from d4l_net.job import Job
-from d4l_net.methods.base import Method, Network, Pace, Progress
+from d4l_net.methods.base import Estimates, Method, Network
 from d4l_net.methods.solvers import contract
 from d4l_net.problems.catalog import Parameters
-from d4l_net.problems.losses import Batch, Quadratic
-from d4l_net.problems.problem import Regulariser, cache_blocks
+from d4l_net.problems.losses import Batch
+from d4l_net.problems.problem import Regulariser
 
 INNER_TOLERANCE = 1e-6  # the paper's tightest; on codes it is relative to the data's scale
 
@@ -59,8 +59,11 @@ class QuadraticCodes:
         self._regulariser.prox_into(work, self._step, codes)
 
 
-class D4L(Method):
+class Plain(Method):
     """One iteration a round. The gradient at the mixed copy is added when the next step starts, as S3(b)."""
+
+    #: Whether the codes' surrogate is the loss itself, or its linearisation.
+    exact_codes = True
 
     def __init__(self, job: Job, parameters: Parameters, batch: Batch, agent: int) -> None:
         super().__init__(job, parameters, batch, agent)
@@ -75,18 +78,18 @@ class D4L(Method):
     def tracked_size(self) -> int:
         return self.shape[0] * self.shape[1]
 
-    def begin(self, network: Network, pace: Pace) -> None:
+    def begin(self, network: Network, step: int) -> None:
         self._summed = False  # the codes may have been restored or solved anew
 
-    def step(self, network: Network, pace: Pace) -> Progress:
+    def step(self, network: Network, step: int) -> Estimates:
         copy = network.dictionary()
         own = self._own_gradient(copy)
         gradient = self._network_gradient(network, own)
-        proposal = copy + self.gamma(pace.step - 1) * (self._dictionary_step(copy, own, gradient) - copy)
+        proposal = copy + self.gamma(step - 1) * (self._dictionary_step(copy, own, gradient) - copy)
         network.propose(proposal)
         objective = self._code_step(proposal.astype(self.dtype))
         objective += self.problem.dictionary_penalty(proposal) / network.agents
-        return Progress(objective, self.problem.dictionary_stationarity(copy, gradient))
+        return Estimates(objective, self.problem.dictionary_stationarity(copy, gradient))
 
     def _own_gradient(self, dictionary: Array) -> Array:
         if self._summed:
@@ -129,7 +132,7 @@ class D4L(Method):
 
     def _code_step(self, dictionary: Array) -> float:
         """Returns f_i + g_i at the new codes."""
-        if isinstance(self.problem.loss, Quadratic):
+        if self.problem.loss.is_quadratic:
             return self._quadratic_code_step(dictionary)
         loss, regulariser = self.problem.loss, self.problem.codes
         lipschitz = loss.code_lipschitz(dictionary, self.batch)
@@ -137,7 +140,7 @@ class D4L(Method):
         objective = 0.0
         for rows in cache_blocks(len(self.batch), self.shape):
             codes, batch = self.codes[rows], self.batch[rows]
-            if self.job.method == "linearized":
+            if not self.exact_codes:
                 regulariser.prox_into(
                     codes - loss.code_gradient(dictionary, codes, batch) / tau, 1 / tau, codes
                 )
@@ -165,7 +168,7 @@ class D4L(Method):
             np.eye(len(curvature), dtype=self.dtype),
         )
         transition, exact = identity - curvature / tau, None
-        if self.job.method != "linearized":
+        if self.exact_codes:
             tolerance = INNER_TOLERANCE * self.parameters.scale
             exact = QuadraticCodes(regulariser, curvature + tau * identity, (tau, tau + lipschitz), tolerance)
         self._gram[...], self._cross[...], penalty = 0.0, 0.0, 0.0
@@ -187,7 +190,11 @@ class D4L(Method):
         return float(np.maximum(fit, 0.0)) + penalty
 
 
-class AdaptThenCombine(D4L):
+class Linearized(Plain):
+    exact_codes = False
+
+
+class AdaptThenCombine(Plain):
     """Each agent takes its own gradient for everyone's: Θ is ∇f_i, and only the dictionary is mixed."""
 
     @property

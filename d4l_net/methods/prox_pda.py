@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from d4l_net.arrays import Array
-from d4l_net.methods.base import Method, Network, Pace, Progress
+from d4l_net.arrays import Array, cache_blocks
+from d4l_net.methods.base import Estimates, Method, Network
 from d4l_net.methods.paper import INNER_TOLERANCE, QuadraticCodes
 from d4l_net.methods.solvers import contract
-from d4l_net.problems.problem import cache_blocks
 
 
 class ProxPDA(Method):
@@ -17,16 +16,17 @@ class ProxPDA(Method):
     """
 
     mixes = False
+    needs_quadratic = True
 
-    def begin(self, network: Network, pace: Pace) -> None:
+    def begin(self, network: Network, step: int) -> None:
         self._dual = np.zeros(self.shape)  # the duals sum to zero only if all restart together
         self._previous_beta = 0.0
 
-    def step(self, network: Network, pace: Pace) -> Progress:
+    def step(self, network: Network, step: int) -> Estimates:
         copy, neighbours = network.dictionary(), network.neighbours()
         degree, around = len(neighbours), sum(neighbours, np.zeros(self.shape))
         self._dual += self._previous_beta * (degree * copy - around)
-        self._previous_beta = beta = self.job.beta * pace.step
+        self._previous_beta = beta = self.job.beta * step
 
         self._code_step(copy.astype(self.dtype), beta)
         model = self.problem.loss.quadratic_model(copy.astype(self.dtype), self.codes, self.batch)
@@ -37,7 +37,7 @@ class ProxPDA(Method):
 
         objective = self.problem.local_objective(proposal.astype(self.dtype), self.codes, self.batch)
         objective += self.problem.dictionary_penalty(proposal) / network.agents
-        return Progress(objective, float(np.abs(proposal - copy).max()))
+        return Estimates(objective, float(np.abs(proposal - copy).max()))
 
     def _code_step(self, dictionary: Array, beta: float) -> None:
         """S2(a)."""

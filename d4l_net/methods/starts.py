@@ -28,7 +28,7 @@ def random_dictionary(method: Method, *keys: int) -> Array:
     start = np.zeros(method.shape)
     atoms = start[:, : method.parameters.features]  # a classifier beside them starts at zero
     atoms[...] = seeded(method.job.seed, *keys).standard_normal(atoms.shape)
-    if method.problem.project(-np.abs(start)).min() >= 0:  # projecting would zero half of a signed start
+    if method.problem.keeps_atoms_nonnegative(method.shape):  # projecting would zero half of a signed start
         np.abs(atoms, out=atoms)
     atoms *= method.parameters.atom_norm / np.linalg.norm(atoms, axis=1, keepdims=True)
     # A low-rank atom that is much shorter than the degraded ones would never be used.

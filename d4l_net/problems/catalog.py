@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from d4l_net.arrays import Array
+from d4l_net.arrays import Array, Count, Finite
 from d4l_net.errors import D4LError, suggest
 from d4l_net.problems.constraints import Ball, NonNegative
 from d4l_net.problems.losses import Degraded, Huber, Loss, Quadratic, ResidualLoss
@@ -22,24 +22,26 @@ class Parameters:
     """A problem's name and numbers, with every default filled in. Fixed for a whole job."""
 
     problem: str
-    atoms: int  # all rows of the dictionary, the `rank` low-rank ones included
-    features: int
-    samples: int
-    scale: float  # the root mean squared norm of a sample
-    l1: float
-    l2: float
-    atom_l1: float = 0.0
-    atom_l2: float = 0.0
-    atom_norm: float = 1.0
+    atoms: Count  # all rows of the dictionary, the `rank` low-rank ones included
+    features: Count
+    samples: Count
+    scale: Finite  # the root mean squared norm of a sample
+    l1: Finite
+    l2: Finite
+    atom_l1: Finite = 0.0
+    atom_l2: Finite = 0.0
+    atom_norm: Finite = 1.0
     bound: str = "atoms"
-    classifier_norm: float = 1.0
-    classifier_offset: float = 0.0
-    label_weight: float = 1.0
-    rank: int = 0
-    zeta: float = 0.0
-    huber: float | None = None
+    classifier_norm: Finite = 1.0
+    classifier_offset: Finite = 0.0
+    label_weight: Finite = 1.0
+    rank: Count = 0
+    zeta: Finite = 0.0
+    huber: Finite | None = None
     degradation: Array | None = None
     classes: tuple[str, ...] = ()  # the names of the labels −1 and +1
+    spread: Finite | None = None  # the root mean squared distance from the column means
+    incomplete: bool = False  # cells may be missing, as NaN
 
 
 def degradation_gain(degradation: Array | None) -> float:
@@ -50,6 +52,17 @@ def degradation_gain(degradation: Array | None) -> float:
 
 
 ProblemFactory = Callable[[Parameters], Problem]
+
+
+@dataclass(frozen=True)
+class ProblemKind:
+    """What can be known of a problem before there is any data. Its loss tells the rest."""
+
+    build: ProblemFactory
+    options: tuple[str, ...] = ()  # job options that mean nothing to other problems
+    refuses: tuple[str, ...] = ()  # general options that mean nothing to this one
+    sparse_atoms: bool = False  # the atoms are penalised by default
+    nonnegative: bool = False  # codes and atoms are, so samples should be too
 
 
 def _codes(parameters: Parameters) -> Regulariser:
@@ -93,37 +106,39 @@ def _low_rank_sparse(parameters: Parameters) -> Problem:
     return Problem(loss, codes, [low_rank, Block(_atoms(parameters), first=rank)])
 
 
-# Sparse PCA differs from the elastic net only in its default weights on the atoms.
-_BUILT_IN: dict[str, ProblemFactory] = {
-    "elastic-net": _elastic_net,
-    "nnsc": _nnsc,
-    "spca": _elastic_net,
-    "supervised": _supervised,
-    "low-rank-sparse": _low_rank_sparse,
+BUILT_IN = {
+    "elastic-net": ProblemKind(_elastic_net),
+    "nnsc": ProblemKind(_nnsc, nonnegative=True),
+    "spca": ProblemKind(_elastic_net, sparse_atoms=True),
+    "supervised": ProblemKind(
+        _supervised, options=("classifier_norm", "classifier_offset", "label_weight"), refuses=("huber",)
+    ),
+    "low-rank-sparse": ProblemKind(_low_rank_sparse, options=("rank", "zeta", "degradation")),
 }
 _registered: dict[str, ProblemFactory] = {}
 
 
 def register_problem(name: str, factory: ProblemFactory) -> None:
     """Make a problem known in this process. Daemons find theirs through the entry point group instead."""
-    if name in _BUILT_IN:
+    if name in BUILT_IN:
         raise D4LError(f"problem '{name}' is built in; register yours under another name")
     _registered[name] = factory
 
 
-def find_problem(name: str) -> ProblemFactory:
-    if factory := _BUILT_IN.get(name) or _registered.get(name):
-        return factory
+def find_problem(name: str) -> ProblemKind:
+    if name in BUILT_IN:
+        return BUILT_IN[name]
+    if name in _registered:
+        return ProblemKind(_registered[name])
     from importlib.metadata import entry_points
 
     plugins = entry_points(group=PLUGIN_GROUP)
     if name not in plugins.names:
         raise D4LError(
-            f"unknown problem '{name}'; {suggest(name, [*_BUILT_IN, *_registered, *plugins.names])}"
+            f"unknown problem '{name}'; {suggest(name, [*BUILT_IN, *_registered, *plugins.names])}"
         )
-    plugin: ProblemFactory = plugins[name].load()
-    return plugin
+    return ProblemKind(plugins[name].load())
 
 
 def build_problem(parameters: Parameters) -> Problem:
-    return find_problem(parameters.problem)(parameters)
+    return find_problem(parameters.problem).build(parameters)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.problems.shortcuts import drop_stale_shortcuts
 
 
 class Constraint(ABC):
@@ -18,6 +19,9 @@ class Constraint(ABC):
     elementwise = False
     #: Whether it is a cone or a centred ball, which penalties that `compose` rely on.
     composes = False
+
+    def __init_subclass__(cls) -> None:
+        drop_stale_shortcuts(cls, Constraint, ["project"], ("elementwise", "composes"))
 
     @abstractmethod
     def project(self, point: Array) -> None:

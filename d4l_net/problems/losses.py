@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.problems.shortcuts import drop_stale_shortcuts
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,15 @@ class Loss(ABC):
     #: The dictionary is this many K x M matrices side by side, each with a curvature of its own.
     groups = 1
     needs_labels = False
+    #: Whether the value is exactly ‖samples − codes @ dictionary‖²/2.
+    is_quadratic = False
+
+    def __init_subclass__(cls) -> None:
+        entire = ("value", "code_gradient", "dictionary_gradient", "synthesis")
+        drop_stale_shortcuts(cls, Loss, entire, ["value_and_gradients"])
+        drop_stale_shortcuts(
+            cls, Loss, (*entire, "cost", "slope"), ["is_quadratic", "is_least_squares", "quadratic_model"]
+        )
 
     @abstractmethod
     def value(self, dictionary: Array, codes: Array, batch: Batch) -> float: ...
@@ -83,7 +93,7 @@ class Loss(ABC):
     @property
     def is_least_squares(self) -> bool:
         """Whether the value is ‖samples − codes @ synthesis‖²/2, which has a faster code solver."""
-        return False
+        return self.is_quadratic
 
     def quadratic_model(self, dictionary: Array, codes: Array, batch: Batch) -> QuadraticModel:
         curvature = self.dictionary_curvature(codes, batch)
@@ -141,9 +151,7 @@ class ResidualLoss(Loss):
 class Quadratic(ResidualLoss):
     """‖samples − codes @ dictionary‖²/2."""
 
-    @property
-    def is_least_squares(self) -> bool:
-        return True
+    is_quadratic = True
 
     def cost(self, residual: Array) -> Array:
         return np.asarray(0.5 * np.square(residual))

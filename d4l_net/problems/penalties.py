@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.problems.shortcuts import drop_stale_shortcuts
 
 
 class Penalty(ABC):
@@ -16,6 +17,11 @@ class Penalty(ABC):
     elementwise = False
     #: Whether projecting its prox onto a built-in set is exactly the prox of the constrained penalty.
     composes = False
+
+    def __init_subclass__(cls) -> None:
+        drop_stale_shortcuts(
+            cls, Penalty, ("value", "prox"), ("elementwise", "composes", "prox_into", "split_ridge")
+        )
 
     @abstractmethod
     def value(self, point: Array) -> float: ...
@@ -62,7 +68,7 @@ class ElasticNet(Penalty):
         if not self.l1 and not self._has_ridge:
             return point.copy()
         out = np.empty_like(point)
-        self.prox_into(point, step, out)
+        ElasticNet.prox_into(self, point, step, out)  # a subclass's own would call `prox` again
         return out
 
     def prox_into(self, point: Array, step: float | Array, out: Array) -> None:

@@ -5,13 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from d4l_net.arrays import Array
+from d4l_net.arrays import Array, cache_blocks
 from d4l_net.problems.constraints import Ball, Constraint, Unconstrained
-from d4l_net.problems.losses import Batch, Loss
+from d4l_net.problems.losses import Batch, Loss, Quadratic
 from d4l_net.problems.penalties import ElasticNet, Penalty
 
 _DYKSTRA_ITERATIONS = 500
-_CACHE_ENTRIES = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -77,6 +76,13 @@ class Problem:
     codes: Regulariser
     blocks: Sequence[Block] = (Block(),)
 
+    def without_labels(self) -> "Problem":
+        """What codes a sample that has no label. Its dictionary is the first group of columns alone."""
+        return Problem(Quadratic(), self.codes, self.blocks[:1]) if self.loss.needs_labels else self
+
+    def keeps_atoms_nonnegative(self, shape: tuple[int, int]) -> bool:
+        return bool(self.project(-np.ones(shape)).min() >= 0)
+
     def region(self, block: Block, width: int) -> tuple[slice, slice]:
         columns = width // self.loss.groups
         return slice(block.first, block.stop), slice(block.group * columns, (block.group + 1) * columns)
@@ -135,13 +141,6 @@ class Problem:
             worst = max(worst, float(moved.max()), -float(moved.min()))
             total += on_dictionary
         return objective, worst, total
-
-
-def cache_blocks(samples: int, shape: tuple[int, ...]) -> list[slice]:
-    """Runs of samples whose codes stay in cache, and whose temporaries stay small, for a K x W dictionary."""
-    atoms, width = shape
-    size = max(32, min(max(256, _CACHE_ENTRIES // atoms), 16 * _CACHE_ENTRIES // width))
-    return [slice(start, min(start + size, samples)) for start in range(0, samples, size)]
 
 
 def consensus_error(copies: Sequence[Array], mean: Array) -> float:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from d4l_net.arrays import Array
+from d4l_net.arrays import Array, cache_blocks
 from d4l_net.methods.coding.base import Coder
 from d4l_net.methods.coding.gradient import Gradient
 from d4l_net.methods.coding.kernel import KERNEL_VARIABLE, KERNELS, choose_kernel, use_kernel
@@ -12,7 +12,7 @@ from d4l_net.methods.coding.lasso import CompiledLasso, Lasso, is_lasso
 from d4l_net.methods.coding.splitting import Splitting
 from d4l_net.problems.losses import Batch
 from d4l_net.problems.penalties import ElasticNet
-from d4l_net.problems.problem import Problem, cache_blocks
+from d4l_net.problems.problem import Problem
 
 __all__ = ["KERNELS", "KERNEL_VARIABLE", "Coder", "make_coder", "solve_codes", "use_kernel"]
 

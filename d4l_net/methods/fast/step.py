@@ -1,4 +1,4 @@
-"""The default method: D4L's frame with tracked curvature. The paper's theorem does not cover it."""
+"""`fast`'s step on one agent."""
 
 import math
 
@@ -6,22 +6,32 @@ import numpy as np
 
 from d4l_net.arrays import Array
 from d4l_net.job import Job
-from d4l_net.methods.base import Method, Move, Network, Pace, Progress
-from d4l_net.methods.coding import make_coder
-from d4l_net.methods.reseeding import UNUSED, merge_cheapest_pair, relief_by_age, unused_atoms
+from d4l_net.methods.base import Estimates, Method, Network
+from d4l_net.methods.fast.codes import CodeStep
+from d4l_net.methods.fast.cue import Move, Pace
+from d4l_net.methods.fast.pacing import FastPacer
+from d4l_net.methods.fast.probes import draw_probes
+from d4l_net.methods.fast.reseeding import UNUSED, merge_cheapest_pair, relief_by_age, unused_atoms
+from d4l_net.methods.pacing import Cue
 from d4l_net.methods.solvers import fista
-from d4l_net.methods.starts import random_dictionary, seeded
+from d4l_net.methods.starts import random_dictionary
 from d4l_net.problems.catalog import Parameters
 from d4l_net.problems.losses import Batch, apply_curvature
-from d4l_net.problems.problem import Regulariser, cache_blocks
+from d4l_net.problems.problem import Regulariser
 
 _MOST_MOMENTUM = 0.9
-_COLD_EFFORT = 8  # for codes that have no warm start
 _REVIVAL_STEPS = range(6, 31, 6)
 
 
 class Fast(Method):
     """A step minimises the tracked quadratic model of the whole loss, extrapolates, and updates the codes."""
+
+    pacer = FastPacer
+    default_precision = "float32"
+    waits_for_spread = True
+    closes = True
+    tolerates_rounding = True
+    probes = staticmethod(draw_probes)
 
     def __init__(self, job: Job, parameters: Parameters, batch: Batch, agent: int) -> None:
         super().__init__(job, parameters, batch, agent)
@@ -30,41 +40,56 @@ class Fast(Method):
         self._own_diagonal = np.zeros((self._groups, parameters.atoms))
         self._minimiser: Array | None = None
         self._born = np.full(parameters.atoms, -np.inf)  # the step at which each atom was last reseeded
-        self._order: Array | None = None
-        self._active = 0  # the first so many of `_order` have a warm start
-        # A step also multiplies by the samples twice; more iterations pay where that costs more than they do.
-        self._effort = min(5, 2 + parameters.features // (2 * parameters.atoms))
+        self._codes = CodeStep(self)
+        self._pace = Pace()
 
     @property
     def tracked_size(self) -> int:
         return self.shape[0] * self.shape[1] + self._groups * len(self._upper[0])
 
-    def begin(self, network: Network, pace: Pace) -> None:
-        self._forget()
-        if pace.step:
-            self._code_step(network, network.dictionary(), pace)
+    def understands(self, cue: Cue) -> bool:
+        try:
+            Pace.of(cue)
+        except ValueError:
+            return False
+        return True
 
-    def step(self, network: Network, pace: Pace) -> Progress:
+    def follow(self, cue: Cue) -> None:
+        before, self._pace = self._pace, Pace.of(cue)
+        if self._pace.trial != before.trial and self._pace.move != Move.UNDO:  # the trial was kept
+            self.fallback = None
+
+    def adopt(self, dictionary: Array) -> None:
+        """Nothing to do: `begin` recodes."""
+
+    def begin(self, network: Network, step: int) -> None:
+        self._forget()
+        if step:
+            self._code_step(network, network.dictionary(), step)
+
+    def step(self, network: Network, step: int) -> Estimates:
         copy = network.dictionary()
         curvature, linear = self._unpack(network.tracked_sum())
         stationarity = self.problem.dictionary_stationarity(copy, apply_curvature(curvature, copy) - linear)
-        if pace.move == Move.UNDO and self.before_trial is not None:
-            proposal, self.before_trial = self.before_trial, None
+        if self._pace.move == Move.UNDO and self.fallback is not None:
+            proposal, self.fallback = self.fallback, None
             self._forget()
         else:
-            proposal = self._extrapolate(self._sweep(copy, curvature, linear), pace.streak)
-            proposal = self._reseed(proposal, np.diagonal(curvature[0]), pace)
+            proposal = self._extrapolate(self._sweep(copy, curvature, linear), self._pace.streak)
+            proposal = self._reseed(proposal, np.diagonal(curvature[0]), step)
         network.propose(proposal)
-        objective = self._code_step(network, proposal, pace)
-        return Progress(objective + self.problem.dictionary_penalty(proposal) / network.agents, stationarity)
-
-    def finish(self, dictionary: Array) -> None:
-        self.solve(dictionary)
+        objective = self._code_step(network, proposal, step)
+        return Estimates(objective + self.problem.dictionary_penalty(proposal) / network.agents, stationarity)
 
     def _forget(self) -> None:
         """The dictionary has jumped, so momentum, warm starts and the atoms' ages no longer apply."""
-        self._minimiser, self._active = None, 0
+        self._minimiser = None
+        self._codes.forget()
         self._born[:] = -np.inf
+
+    def _pack(self, curvature: Array, linear: Array) -> Array:
+        rows, columns = self._upper
+        return np.concatenate([linear.ravel(), curvature[:, rows, columns].ravel()])
 
     def _unpack(self, tracked: Array) -> tuple[Array, Array]:
         entries = self.shape[0] * self.shape[1]
@@ -103,23 +128,24 @@ class Fast(Method):
             minimiser + min(_MOST_MOMENTUM, streak / (streak + 3)) * (minimiser - previous)
         )
 
-    def _reseed(self, proposal: Array, usage: Array, pace: Pace) -> Array:
+    def _reseed(self, proposal: Array, usage: Array, step: int) -> Array:
         """Restart unused atoms early on, or the least needed one on a trial. All agents draw alike."""
         parameters, first = self.parameters, self.parameters.rank  # low-rank atoms keep their places
+        pace = self._pace
         if pace.move == Move.TRY:
-            self.before_trial, proposal = proposal, proposal.copy()
+            self.fallback, proposal = proposal, proposal.copy()
             chosen = first + np.array(
                 [merge_cheapest_pair(proposal[first:, : parameters.features], usage[first:])]
             )
-        elif self._revives(pace.step):
+        elif self._revives(step):
             chosen = first + unused_atoms(usage[first:])
         else:
             return proposal
         if len(chosen):
             proposal = proposal.copy()
-            keys = (0, pace.trial) if pace.move == Move.TRY else (pace.step,)
+            keys = (0, pace.trial) if pace.move == Move.TRY else (step,)
             proposal[chosen] = random_dictionary(self, *keys)[: len(chosen)]
-            self._born[chosen], self._minimiser = pace.step, None
+            self._born[chosen], self._minimiser = step, None
         return self.problem.project(proposal)
 
     def _revives(self, step: int) -> bool:
@@ -137,47 +163,12 @@ class Fast(Method):
         young = relief_by_age(np.abs(step - self._born))
         return np.minimum(relief, young) if young.min() < 1 and self.problem.codes.elementwise else relief
 
-    def _blocks(self, count: int) -> list[tuple[slice | Array, int]]:
-        """The rows of the `count` samples that take part, in blocks, each with the effort it needs."""
-        total, warm = len(self.batch), self._active
-        if count == total and warm in (0, total):
-            return [
-                (rows, self._effort if warm else _COLD_EFFORT) for rows in cache_blocks(total, self.shape)
-            ]
-        if self._order is None:  # a random subset, since a shard may be sorted
-            self._order = seeded(self.job.seed, self.agent, total).permutation(total)
-        blocks: list[tuple[slice | Array, int]] = []
-        for part, effort in (
-            (self._order[: min(warm, count)], self._effort),
-            (self._order[warm:count], _COLD_EFFORT),
-        ):
-            chosen = np.sort(part)
-            blocks += [(chosen[rows], effort) for rows in cache_blocks(len(chosen), self.shape)]
-        return blocks
-
-    def _code_step(self, network: Network, proposal: Array, pace: Pace) -> float:
+    def _code_step(self, network: Network, proposal: Array, step: int) -> float:
         """Update the codes, contribute their quadratic model, and estimate f_i + g_i."""
-        dictionary, total = proposal.astype(self.dtype), len(self.batch)
-        count = min(total, max(1, math.ceil(pace.fraction * total)))
-        coder = make_coder(self.problem, dictionary, self.batch, self._relief(pace.step))
-        curvature, linear = np.zeros((self._groups, self.shape[0], self.shape[0])), np.zeros(self.shape)
-        objective = 0.0
-        for rows, effort in self._blocks(count):
-            state, batch = self.codes[rows], self.batch[rows]
-            codes = coder.improve(state, batch, effort)
-            if not isinstance(rows, slice):
-                self.codes[rows] = state
-            model = self.problem.loss.quadratic_model(dictionary, codes, batch)
-            curvature += model.curvature
-            linear += model.linear
-            objective += model.value + self.problem.codes.penalty.value(codes)
-        self._active, weight = count, total / count
-        self._own_diagonal = weight * np.diagonal(curvature, axis1=1, axis2=2)
-        rows_above, columns_above = self._upper
-        network.contribute(
-            weight * np.concatenate([linear.ravel(), curvature[:, rows_above, columns_above].ravel()])
-        )
-        return weight * objective
+        model = self._codes.run(proposal, self._pace.fraction, self._relief(step))
+        self._own_diagonal = np.diagonal(model.curvature, axis1=1, axis2=2)
+        network.contribute(self._pack(model.curvature, model.linear))
+        return model.value
 
 
 def _minimise_jointly(

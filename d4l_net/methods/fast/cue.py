@@ -1,0 +1,38 @@
+"""What `fast`'s pacer tells the agents about a step."""
+
+from dataclasses import asdict, dataclass
+from enum import IntEnum
+
+from d4l_net.methods.pacing import Cue
+
+
+class Move(IntEnum):
+    """How `fast` tries to leave a local minimum."""
+
+    NONE = 0
+    TRY = 1  # remember the dictionary, and restart its least needed atom
+    UNDO = 2  # go back to the remembered one
+
+
+@dataclass(frozen=True)
+class Pace:
+    streak: int = 0  # steps since the objective last rose
+    fraction: float = 1.0  # the share of each shard that takes part
+    move: Move = Move.NONE
+    trial: int = 0  # seeds a trial, so that a disturbed job tries what an undisturbed one would
+
+    @classmethod
+    def of(cls, cue: Cue) -> "Pace":
+        """A ValueError for a cue that no pacer gives."""
+        pace = cls(
+            streak=int(cue.get("streak", 0)),
+            fraction=cue.get("fraction", 1.0),
+            move=Move(int(cue.get("move", 0))),
+            trial=int(cue.get("trial", 0)),
+        )
+        if not 0 < pace.fraction <= 1 or pace.streak < 0:
+            raise ValueError("not a pace")
+        return pace
+
+    def as_cue(self) -> dict[str, float]:
+        return {name: float(value) for name, value in asdict(self).items()}
