@@ -1,33 +1,18 @@
 """A learned dictionary, with all that is needed to code new samples."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from d4l_net.arrays import Array
+from d4l_net.arrays import Array, cache_blocks
 from d4l_net.errors import D4LError
-from d4l_net.job import Job
 from d4l_net.methods.coding import solve_codes
 from d4l_net.problems.catalog import Parameters, build_problem
-from d4l_net.problems.losses import Batch, Quadratic
-from d4l_net.problems.problem import Problem, cache_blocks
+from d4l_net.problems.losses import Batch
 from d4l_net.problems.supervised import Supervised
-from d4l_net.protocol.messages import ShardFacts
-
-
-def prepare(samples: Array, center: bool, normalize: bool) -> float:
-    """Centre and scale each sample in place; a zero sample stays zero. Returns the sum of squared entries."""
-    energy = 0.0
-    for rows in cache_blocks(len(samples), (1, 16 * samples.shape[1])):
-        block = samples[rows]
-        if center:
-            block -= block.mean(axis=1, keepdims=True, dtype=np.float64).astype(block.dtype)
-        squares = np.einsum("ij,ij->i", block, block, dtype=np.float64)
-        if normalize:
-            block /= np.sqrt(np.where(squares > 0, squares, 1))[:, None]
-            squares = squares > 0
-        energy += float(squares.sum())
-    return energy
+from d4l_net.shards.agreement import Agreement
+from d4l_net.shards.preparation import Preparation
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +24,18 @@ class Model:
     normalize: bool = False
     columns: tuple[str, ...] = ()
     patch_shape: tuple[int, ...] = ()
+    means: Array | None = None  # M each: what `standardize` subtracts from the columns,
+    scales: Array | None = None  # and divides them by
+    labels: tuple[bool | int | float | str, ...] = ()  # `parameters.classes` as an estimator was given them
+
+    @property
+    def preparation(self) -> Preparation:
+        return Preparation(self.means, self.scales, self.center, self.normalize)
+
+    @property
+    def preparation_options(self) -> dict[str, Any]:
+        """The job options that prepare samples as this model's were."""
+        return {"standardize": self.scales is not None, "center": self.center, "normalize": self.normalize}
 
     @property
     def dictionary(self) -> Array:
@@ -47,16 +44,21 @@ class Model:
 
     def encode(self, samples: Array, tolerance: float | None = None) -> Array:
         """Solve the fitted problem for the codes, n x K. Without labels, `supervised` fits the samples only."""
-        problem, batch = self._unlabelled_problem(), Batch(self.prepared(samples))
+        problem, batch = build_problem(self.parameters).without_labels(), Batch(self.prepared(samples))
         codes = np.zeros((len(batch), len(self.components)), batch.samples.dtype)
         solve_codes(problem, self.components.astype(codes.dtype), batch, codes, tolerance)
         return codes
 
     def decode(self, codes: Array) -> Array:
-        """The samples that the codes stand for, as they are after `center` and `normalize`."""
-        return np.asarray(
-            codes @ build_problem(self.parameters).loss.synthesis(self.dictionary.astype(codes.dtype))
-        )
+        """The samples that the codes stand for, as they are after `standardize`, `center` and `normalize`."""
+        codes = np.asarray(codes)
+        if codes.dtype.kind not in "biuf" or codes.shape[-1:] != (len(self.components),):
+            raise D4LError(
+                f"the codes are {codes.dtype} of shape {codes.shape}; give {len(self.components)} numbers a sample"
+            )
+        dtype = _working_type(codes)
+        synthesis = build_problem(self.parameters).loss.synthesis(self.dictionary.astype(dtype))
+        return np.asarray(codes.astype(dtype, copy=False) @ synthesis)
 
     def decompose(self, samples: Array) -> tuple[Array, Array]:
         """For `low-rank-sparse`: the low-rank part of the samples, and the sparse part before H degrades it."""
@@ -68,14 +70,10 @@ class Model:
 
     def objective(self, samples: Array) -> float:
         """The objective on these samples, at their best codes. For `supervised`, without the labels' term."""
-        problem, codes = self._unlabelled_problem(), self.encode(samples)
+        problem, codes = build_problem(self.parameters).without_labels(), self.encode(samples)
         dictionary = self.components.astype(codes.dtype)
         fit = problem.local_objective(dictionary, codes, Batch(self.prepared(samples)))
         return fit + problem.dictionary_penalty(dictionary)
-
-    def _unlabelled_problem(self) -> Problem:
-        problem = build_problem(self.parameters)
-        return problem if self.classifier is None else Problem(Quadratic(), problem.codes, problem.blocks[:1])
 
     def margins(self, samples: Array, tolerance: float | None = None) -> Array:
         """For `supervised`: the log odds of `parameters.classes[1]`, in float64.
@@ -118,20 +116,32 @@ class Model:
         return samples
 
     def prepared(self, samples: Array) -> Array:
-        """The samples after `center` and `normalize`. The caller's array is never changed."""
+        """The samples after `standardize`, `center` and `normalize`. The caller's array is never changed."""
         samples = self._checked(samples)
-        changes = self.center or self.normalize
-        dtype = np.float32 if samples.dtype == np.float32 else np.float64
-        prepared = np.array(samples, dtype=dtype, order="C", copy=changes or None)
-        if changes:
-            prepare(prepared, self.center, self.normalize)
+        dtype = _working_type(samples)
+        if not self.preparation.changes_samples:
+            return np.ascontiguousarray(samples, dtype)
+        prepared = np.empty(samples.shape, dtype)
+        for rows in cache_blocks(len(samples), (1, 16 * samples.shape[1])):
+            prepared[rows], _ = self.preparation.apply(samples[rows], dtype)
         return prepared
 
 
-def assemble(job: Job, parameters: Parameters, dictionary: Array, facts: ShardFacts) -> Model:
-    whole, features = dictionary.astype(job.precision), parameters.features
-    classifier = whole[:, features:].copy() if whole.shape[1] > features else None
-    components = np.ascontiguousarray(whole[:, :features])
+def _working_type(values: Array) -> str:
+    return "float32" if values.dtype == np.float32 else "float64"
+
+
+def assemble(parameters: Parameters, agreement: Agreement, dictionary: Array) -> Model:
+    """`dictionary` is the problem's whole shared variable, in the model's precision."""
+    features, preparation = parameters.features, agreement.preparation
     return Model(
-        components, parameters, classifier, job.center, job.normalize, facts.columns, facts.patch_shape
+        components=np.ascontiguousarray(dictionary[:, :features]),
+        parameters=parameters,
+        classifier=dictionary[:, features:].copy() if dictionary.shape[1] > features else None,
+        center=preparation.center,
+        normalize=preparation.normalize,
+        columns=agreement.columns,
+        patch_shape=agreement.patch_shape,
+        means=preparation.means,
+        scales=preparation.scales,
     )
