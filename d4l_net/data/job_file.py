@@ -9,14 +9,14 @@ from zipfile import BadZipFile, ZipFile
 from d4l_net.data.reader import read_samples
 from d4l_net.data.schedules.files import load_topology
 from d4l_net.errors import D4LError, suggest
-from d4l_net.job import Job
+from d4l_net.job import Job, typed_option
+from d4l_net.methods.catalog import check_job
 from d4l_net.model import Model
-from d4l_net.records import RecordError, from_record
+from d4l_net.store.job_file import current_options
 from d4l_net.store.model_file import load_model
 from d4l_net.topology.spec import BUILTIN, Topology
 
-JOB_VERSION = 1
-_KEYS = [option.name for option in fields(Job) if not option.name.startswith("start")]
+_KEYS = [option.name for option in fields(Job) if option.metadata] + ["degradation"]
 _NOT_FILES = {"topology": BUILTIN, "init": ("random", "samples"), "degradation": ()}
 
 
@@ -38,7 +38,9 @@ def load_job(
     if topology.agents:
         settings["agents"] = topology.agents
     job = replace(Job(**(settings | given)), topology=topology.name)
-    job.check()
+    if not job.standardize or (job.column_means is None) != job.kind.nonnegative:  # the model's are of no use
+        job = replace(job, column_means=None, column_scales=None)
+    check_job(job)
     return job, topology
 
 
@@ -47,14 +49,8 @@ def read_job_file(path: Path) -> dict[str, Any]:
     from d4l_net.data.text import read_toml
 
     settings: dict[str, Any] = {}
-    for written, value in read_toml(path).items():
+    for written, value in current_options(path, read_toml(path)).items():
         key = written.strip().lower().replace("-", "_")
-        if key == "version":
-            if value != JOB_VERSION:
-                raise D4LError(
-                    f"{path}: version is {value!r}, and this release reads {JOB_VERSION}; upgrade d4l-net"
-                )
-            continue
         if isinstance(value, dict):
             raise D4LError(f"{path}: a job file has no [{written}] section; put its keys at the top")
         if key not in _KEYS:
@@ -62,12 +58,9 @@ def read_job_file(path: Path) -> dict[str, Any]:
         if key in settings:
             raise D4LError(f"{path}: '{written}' is given twice; keep one")
         try:
-            checked_as = "init" if key == "degradation" else key  # here it is a path
-            settings[key] = getattr(from_record(Job, {checked_as: value}), checked_as)
-        except RecordError as error:
-            raise D4LError(
-                f"{path}: {written} = {value!r} is unfit; {str(error).partition(': ')[2]}"
-            ) from None
+            settings[key] = typed_option("init" if key == "degradation" else key, value)  # here it is a path
+        except TypeError as error:
+            raise D4LError(f"{path}: {written} = {value!r} is unfit; {error}") from None
         if key in _NOT_FILES and value not in _NOT_FILES[key]:
             settings[key] = str(path.parent / value)
             if not (path.parent / value).exists():
@@ -82,7 +75,11 @@ def _start_from(source: Path, problem: str | None) -> dict[str, Any]:
     if source.is_dir() or _is_model(source):
         model = load_model(source)
         carried = _settings_of(model) if problem in (None, model.parameters.problem) else {}
-        carried["start_columns"] = model.columns
+        carried |= {
+            "start_columns": model.columns,
+            "column_means": model.means,
+            "column_scales": model.scales,
+        }
         return carried | {
             "start": (model.dictionary if "problem" in carried else model.components).astype("float64")
         }
@@ -99,4 +96,4 @@ def _is_model(source: Path) -> bool:
 
 def _settings_of(model: Model) -> dict[str, Any]:
     """So that a job carries on with the problem that the model was solving."""
-    return Job.options_of(model.parameters) | {"center": model.center, "normalize": model.normalize}
+    return Job.options_of(model.parameters) | model.preparation_options

@@ -1,4 +1,4 @@
-"""Dataclasses on disk, as .npz files without pickle: a JSON header, and one entry for each array.
+"""Fields and arrays in one .npz file, without pickle: a JSON header, and one entry for each array.
 
 Every entry carries the zip format's CRC-32, and is checked when it is read.
 """
@@ -8,35 +8,40 @@ import zipfile
 from pathlib import Path
 from typing import Any, TypeVar
 
+import msgspec
 import numpy as np
 
-from d4l_net.arrays import Array
-from d4l_net.errors import D4LError
-from d4l_net.records import from_record, to_record
+from d4l_net.arrays import Array, checked_array
+from d4l_net.errors import D4LError, ErrorKind
 from d4l_net.store.files import replacing
+from d4l_net.store.versions import Format
 
 T = TypeVar("T")
 _HEADER = "header"
 _REFERENCE = "$array"
 
 
-class Damaged(D4LError):
-    """The file is not what was written."""
+def recast(value: object, kind: type[T]) -> T:
+    """Between a schema and the class that the program uses, or from plain fields to either, by the fields' names."""
+    return msgspec.convert(value, kind, from_attributes=True, dec_hook=checked_array)
 
 
-def write_archive(path: Path, kind: str, version: int, value: Any) -> None:
+def write_archive(path: Path, format: Format, stored: msgspec.Struct) -> None:
     arrays: dict[str, Array] = {}
 
     def hoist(name: str, item: Any) -> Any:
         if isinstance(item, np.ndarray):
             arrays[name] = item
             return {_REFERENCE: name}
-        if isinstance(item, dict):
-            return {key: hoist(f"{name}.{key}" if name else key, inner) for key, inner in item.items()}
+        if isinstance(item, tuple | list):
+            return [hoist(f"{name}.{index}", inner) for index, inner in enumerate(item)]
+        fields = msgspec.structs.asdict(item) if isinstance(item, msgspec.Struct) else item
+        if isinstance(fields, dict):
+            return {key: hoist(f"{name}.{key}" if name else key, inner) for key, inner in fields.items()}
         return item
 
     header = json.dumps(
-        {"format": f"d4l-net {kind}", "version": version, "fields": hoist("", to_record(value))}
+        {"format": f"d4l-net {format.name}", "version": format.version, "fields": hoist("", stored)}
     )
     with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         for name, array in {_HEADER: np.array(header.encode()), **arrays}.items():
@@ -44,22 +49,23 @@ def write_archive(path: Path, kind: str, version: int, value: Any) -> None:
                 np.lib.format.write_array(entry, array, allow_pickle=False)
 
 
-def read_archive(path: Path, kind: str, version: int, shape: type[T]) -> T:
+def read_archive(path: Path, format: Format, schema: type[T]) -> T:
     with path.open("rb") as stream:
         try:
             with zipfile.ZipFile(stream) as archive:
                 header = json.loads(_read_entry(archive, _HEADER).item())
-                if header["format"] != f"d4l-net {kind}":
-                    raise D4LError(f"{path}: this is a {header['format']}, not a {kind}; check the path")
-                if header["version"] > version:
+                if header["format"] != f"d4l-net {format.name}":
                     raise D4LError(
-                        f"{path}: version {header['version']} is newer than this release; upgrade d4l-net"
+                        f"{path}: this is a {header['format']}, not a {format.name}; check the path"
                     )
-                return from_record(shape, _restore(archive, header["fields"]))
+                return recast(
+                    format.upgrade(path, header["version"], _restore(archive, header["fields"])), schema
+                )
         except (D4LError, MemoryError):
             raise
         except Exception as error:  # a flipped bit can surface as almost anything
-            raise Damaged(f"{path}: damaged, or not a d4l-net {kind} ({type(error).__name__})") from None
+            message = f"{path}: damaged, or not a d4l-net {format.name} ({type(error).__name__})"
+            raise D4LError(message, ErrorKind.DAMAGED) from None
 
 
 def _read_entry(archive: zipfile.ZipFile, name: str) -> Array:
@@ -71,6 +77,8 @@ def _read_entry(archive: zipfile.ZipFile, name: str) -> Array:
 
 
 def _restore(archive: zipfile.ZipFile, item: Any) -> Any:
+    if isinstance(item, list):
+        return [_restore(archive, inner) for inner in item]
     if not isinstance(item, dict):
         return item
     if _REFERENCE in item:

@@ -45,10 +45,17 @@ class Format:
 
     def read_json(self, path: Path, schema: type[T], remedy: str) -> T:
         """A JSON object with a `version` key, checked against `schema`. `remedy` is for a damaged one."""
+        return msgspec.convert(self.read_fields(path, schema, remedy), schema)
+
+    def read_fields(
+        self, path: Path, schema: type, remedy: str, fill: Callable[[Fields], Fields] = dict
+    ) -> Fields:
+        """The same as plain fields, with those that `schema` does not name. `fill` adds any that may be absent."""
         try:
             fields = json.loads(path.read_bytes())
-            version = fields.pop("version")
-            return msgspec.convert(self.upgrade(path, version, fields), schema)
+            fields = fill(self.upgrade(path, fields.pop("version"), fields))
+            msgspec.convert(fields, schema)
+            return {"version": self.version} | fields
         except D4LError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:

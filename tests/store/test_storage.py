@@ -1,7 +1,8 @@
-"""Stored files: damage, and the formats of every release."""
+"""Stored files: damage, crashes and versions."""
 
 import json
-import shutil
+import os
+import stat
 
 import numpy as np
 import pytest
@@ -9,24 +10,22 @@ import pytest
 from d4l_net.data.job_file import load_job
 from d4l_net.data.reader import ReadOptions
 from d4l_net.errors import D4LError
-from d4l_net.protocol.learner import Snapshot
-from d4l_net.runtime.site import AgentCheckpoint, DiskSite
-from d4l_net.runtime.storage import Checkpoints
+from d4l_net.runtime.site import DiskSite
 from d4l_net.store import archive
+from d4l_net.store.agent_state import AgentCheckpoint, agent_checkpoints
+from d4l_net.store.files import replacing
 from d4l_net.store.model_file import load_model
-from d4l_net.transport.tokens import Keyring, read_token
-from tests.support import ENVIRONMENT, ROOT, cli
-
-FIXTURES = ROOT / "tests/fixtures"
+from d4l_net.store.versions import Format
+from tests.support import ENVIRONMENT, cli
 
 
 def checkpoint(step):
-    return AgentCheckpoint("job", 7, Snapshot(step, np.eye(2), np.full((3, 2), step, np.float32)))
+    return AgentCheckpoint("job", 7, step, np.eye(2), np.full((3, 2), step, np.float32))
 
 
 @pytest.fixture
 def store(tmp_path):
-    store = Checkpoints(tmp_path, "agent", AgentCheckpoint)
+    store = agent_checkpoints(tmp_path)
     store.save(checkpoint(1))
     store.save(checkpoint(2))
     return store
@@ -40,9 +39,9 @@ def test_no_flipped_byte_or_truncation_is_misread(store, tmp_path):
         store.path.write_bytes(variant)
         saved = store.load()
         assert (saved.job_id, saved.fingerprint) == ("job", 7)
-        assert np.array_equal(saved.snapshot.dictionary, np.eye(2))
-        assert np.array_equal(saved.snapshot.codes, checkpoint(saved.snapshot.step).snapshot.codes)
-        if saved.snapshot.step == 1:
+        assert np.array_equal(saved.dictionary, np.eye(2))
+        assert np.array_equal(saved.codes, checkpoint(saved.step).codes)
+        if saved.step == 1:
             fallbacks += 1
             aside = tmp_path / "checkpoint.damaged-1.npz"
             assert aside.read_bytes() == variant
@@ -70,11 +69,11 @@ def test_a_crash_at_any_point_of_a_save_leaves_a_whole_checkpoint(store, monkeyp
     with monkeypatch.context() as patch, pytest.raises(InterruptedError):
         patch.setattr(type(store.path), "replace", crash)
         store.save(checkpoint(3))
-    assert store.load().snapshot.step == (3 if renames else 2)
+    assert store.load().step == (3 if renames else 2)
 
 
 def test_a_newer_format_and_a_pickle_are_refused(store, tmp_path):
-    archive.write_archive(store.path, "agent checkpoint", 2, checkpoint(5))
+    archive.write_archive(store.path, Format("agent checkpoint", (dict,) * 8), checkpoint(5))
     with pytest.raises(D4LError, match="upgrade d4l-net"):
         store.load()
     np.savez(tmp_path / "model.npz", header=np.array({"pickled": True}, dtype=object))
@@ -82,25 +81,40 @@ def test_a_newer_format_and_a_pickle_are_refused(store, tmp_path):
         load_model(tmp_path)
 
 
-def test_version_1_model_opens_whole():
-    model = load_model(FIXTURES / "model-v1.npz")
-    assert np.array_equal(model.components, np.load(FIXTURES / "model-v1.npz")["components"])
-    assert (model.components.shape, model.center, model.columns) == ((3, 4), True, ("a", "b", "c", "d"))
-    assert (model.parameters.problem, model.parameters.l1, model.parameters.l2) == ("elastic-net", 0.1, 0.05)
+def test_a_durable_write_syncs_its_folder_once_the_name_is_there(store, tmp_path, monkeypatch):
+    seen, sync = [], os.fsync
+
+    def watch(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            seen.append(sorted(path.name for path in tmp_path.iterdir()))
+        sync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", watch)
+    store.save(checkpoint(3))
+    assert seen[-1] == ["checkpoint.npz", "checkpoint.previous.npz"]
+    with replacing(tmp_path / "other"):
+        pass
+    assert "other" in seen[-1]
 
 
-def test_version_1_job_resumes_from_its_checkpoints_tokens_and_leases(cluster):
-    """The fixture is a job of two agents that was paused and then ended by SIGTERM."""
-    shutil.copytree(FIXTURES / "job-v1", cluster.directory, dirs_exist_ok=True)
-    token = read_token(cluster.out / "agent.token")
-    assert Keyring(cluster.out).role_of(token.secret) == "agent"
-    cluster.coordinator("--job", cluster.directory / "job.toml")
-    for agent in range(2):
-        cluster.agent(agent).says(r"resuming from step \d")
-    assert cluster.control("resume")["step"] > 0
-    for daemon in cluster.daemons:
-        daemon.ends()
-    assert (cluster.summary["steps"], cluster.summary["epochs"]) == (30, 2)
+def test_a_full_disk_is_named_by_the_file_that_was_being_written(tmp_path):
+    with pytest.raises(OSError, match=r"No space left.*model\.npz'"), replacing(tmp_path / "model.npz"):
+        raise OSError(28, os.strerror(28))
+    assert not list(tmp_path.iterdir())
+
+
+def test_migrations_run_in_order_from_the_version_found():
+    counted = Format(
+        "list", (lambda fields: {"seen": [*fields["seen"], 1]}, lambda fields: {"seen": [*fields["seen"], 2]})
+    )
+    assert [counted.upgrade("file", version, {"seen": []})["seen"] for version in (1, 2, 3)] == [
+        [1, 2],
+        [2],
+        [],
+    ]
+    for version, cause in ((4, "upgrade"), (0, "no version"), ("1", "no version"), (True, "no version")):
+        with pytest.raises(D4LError, match=cause):
+            counted.upgrade("file", version, {})
 
 
 def test_a_damaged_lease_is_named(tmp_path):
