@@ -14,10 +14,11 @@ import numpy as np
 from d4l_net.data.schedules.files import load_topology
 from d4l_net.data.table import Table
 from d4l_net.job import Job
+from d4l_net.methods.catalog import check_job
+from d4l_net.runtime.checks import make_shard, reading_precision
 from d4l_net.runtime.simulator import Simulation
-from d4l_net.runtime.site import make_shard
 from d4l_net.transport.addresses import parse_endpoint
-from d4l_net.transport.tokens import read_token
+from d4l_net.transport.identities import read_token
 from d4l_net.transport.uplink import command
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -43,16 +44,16 @@ def simulation(parts, kind=Simulation, labels=None, topology=None, arguments=Non
     """A job over these arrays, one an agent, ready to `run`."""
     topology = topology if hasattr(topology, "build") else load_topology(str(topology or "exponential"))
     job = replace(Job(agents=len(parts), topology=topology.name), **options)
-    job.check()
+    check_job(job)
     tables = [
-        Table(np.array(part, dtype=job.precision), labels=None if labels is None else labels[agent])
+        Table(np.array(part, dtype=reading_precision(job)), labels=None if labels is None else labels[agent])
         for agent, part in enumerate(parts)
     ]
     return kind(job, topology, [make_shard(table, job) for table in tables], **(arguments or {}))
 
 
 def simulate(parts, **options):
-    """The finished simulation: see `.record.summary`, `.record.model` and `.sites`."""
+    """The finished simulation: see `.journal.summary`, `.journal.model` and `.sites`."""
     return simulation(parts, **options).run()
 
 

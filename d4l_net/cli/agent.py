@@ -1,33 +1,33 @@
 """d4l-agent start."""
 
 import sys
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 
 import click
 
-from d4l_net.cli.options import PATH, connection_options, daemon_option, log_option, on_termination
+from d4l_net.cli.kernel import kernel_option
+from d4l_net.cli.network import network_options
+from d4l_net.cli.options import PATH, daemon_option, log_option, on_termination
 from d4l_net.cli.reading import read_options
 from d4l_net.data.table import ReadOptions
-from d4l_net.errors import D4LError
+from d4l_net.errors import D4LError, ErrorKind
 from d4l_net.runtime import logs
 from d4l_net.runtime.agent_daemon import AgentDaemon, AgentOptions
+from d4l_net.runtime.agent_links import Network
+from d4l_net.runtime.children import telling_parent
 from d4l_net.runtime.site import DiskSite
-from d4l_net.transport.addresses import Endpoint, parse_endpoint
 
 
 @click.command()
-@connection_options
+@network_options
 @daemon_option("--data", type=PATH, metavar="SHARD", help="This agent's samples.")
 @daemon_option(
     "--shards", type=PATH, metavar="DIR", help="Instead of --data: the agent's id picks a file here."
 )
 @daemon_option("--state", type=PATH, required=True, metavar="DIR", help="For checkpoints and results.")
 @daemon_option("--id", "agent", type=click.IntRange(0, 2**31), help="[default: leased by the coordinator]")
-@daemon_option(
-    "--bind", metavar="ADDR", help="Where to listen for neighbours.  [default: any address, a free port]"
-)
-@daemon_option("--advertise", metavar="ADDR", help="Where they connect.  [default: found from the route]")
+@daemon_option("--name", default="", help="What messages and reports call this agent.  [default: its id]")
 @daemon_option("--lease-file", type=PATH, help="Keeps the claim to an id.  [default: STATE/lease.json]")
 @daemon_option(
     "--threads", type=click.IntRange(1), help="BLAS threads.  [default: 1 for a shard under 64 MB]"
@@ -38,19 +38,18 @@ from d4l_net.transport.addresses import Endpoint, parse_endpoint
 @daemon_option(
     "--health-file", type=PATH, help="Touched several times a second while the agent is responsive."
 )
+@kernel_option
 @log_option
 @click.option("--launched", is_flag=True, hidden=True)
 @read_options
 def start(
-    coordinator: Endpoint,
+    network: Network,
     token_file: Path,
-    insecure: bool,
     data: Path | None,
     shards: Path | None,
     state: Path,
     agent: int | None,
-    bind: str | None,
-    advertise: str | None,
+    name: str,
     lease_file: Path | None,
     threads: int | None,
     checkpoint_every: float,
@@ -64,35 +63,34 @@ def start(
     source = data or shards
     if source is None or (data and shards):
         raise D4LError("give either --data SHARD or --shards DIR")
-    advertised = parse_endpoint(advertise, "--advertise") if advertise else None
-    if advertised and advertised.is_wildcard:
-        raise D4LError(
-            f"--advertise {advertise} is no address that neighbours can connect to; give this machine's own, "
-            "or leave it out and it is found (0.0.0.0 belongs in --bind)"
-        )
-    listening = (
-        parse_endpoint(bind, "--bind") if bind else Endpoint("::" if coordinator.is_ipv6 else "0.0.0.0")
-    )
-    if advertised and not bind:
-        listening = Endpoint(listening.host, advertised.port)
-    parent = sys.stdin.fileno() if launched else None
     options = AgentOptions(
-        coordinator,
-        token_file,
-        listening,
-        advertised,
-        agent,
-        insecure,
-        threads,
-        checkpoint_every,
-        health_file,
-        parent,
+        network=network,
+        token_file=token_file,
+        agent=agent,
+        name=name,
+        threads=threads,
+        checkpoint_every=checkpoint_every,
+        health_file=health_file,
+        parent=sys.stdin.fileno() if launched else None,
     )
-    with closing(DiskSite(source, shards is not None, reading, state, lease_file)) as site:
+    with (
+        telling_parent() if launched else nullcontext(),
+        closing(DiskSite(source, shards is not None, reading, state, lease_file)) as site,
+    ):
         if not launched:
             site.try_data()
-        daemon = AgentDaemon(options, site)
-        statuses = on_termination(daemon.interrupt)
-        if not daemon.run():
-            logs.log.info("stopped; the same command resumes the job")
-            sys.exit(statuses[0] if statuses else 1)
+        _serve(AgentDaemon(options, site))
+
+
+def _serve(daemon: AgentDaemon) -> None:
+    statuses = on_termination(daemon.interrupt)
+    try:
+        done = daemon.run()
+    except D4LError as error:
+        if error.kind != ErrorKind.SURPLUS:
+            raise
+        logs.log.info("%s", error)
+        return
+    if not done:
+        logs.log.info("stopped; the same command resumes the job")
+        sys.exit(statuses[0] if statuses else 1)

@@ -13,8 +13,8 @@ from d4l_net.cli.reading import read_options
 from d4l_net.data.formats import kind_of_file
 from d4l_net.data.reader import ReadOptions, read_samples
 from d4l_net.errors import D4LError
-from d4l_net.protocol.membership import misfit
-from d4l_net.protocol.messages import ShardFacts
+from d4l_net.shards.columns import misfit
+from d4l_net.shards.facts import ShardFacts
 from d4l_net.store.model_file import load_model
 
 
@@ -45,10 +45,8 @@ def with_model_and_data(command: Callable[..., None]) -> Callable[..., None]:
             reading = replace(reading, patch_size=model.patch_shape[0])
         table = read_samples(data, reading, transpose=transpose, dtype=model.components.dtype.name)
         click.echo(table.description)
-        learned = ShardFacts(1, model.parameters.features, 0.0, model.columns)
-        if reason := misfit(
-            ShardFacts(1, table.samples.shape[1], 0.0, table.columns or ()), learned, "the model"
-        ):
+        learned = ShardFacts(1, model.parameters.features, model.columns)
+        if reason := misfit(ShardFacts(1, table.samples.shape[1], table.columns or ()), learned, "the model"):
             raise D4LError(f"{data}: {reason}")
         out.parent.mkdir(parents=True, exist_ok=True)
         return command(model=model, table=table, out=out)

@@ -1,25 +1,24 @@
 """d4l bicluster."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 import numpy as np
 
-from d4l_net.apps.bicluster.files import FILES, Grouping, write_groups
-from d4l_net.apps.bicluster.grouping import cluster_rows, group_columns, jaccard
+from d4l_net.apps.bicluster.files import FILES
+from d4l_net.apps.bicluster.grouping import jaccard
+from d4l_net.apps.bicluster.job import JOB_DEFAULTS, Biclustering
 from d4l_net.apps.outputs import refuse_existing
 from d4l_net.arrays import Array
 from d4l_net.cli.job_options import CLASSIFIER_OPTIONS, JobRequest, job_options
 from d4l_net.cli.local import print_summary, watching
 from d4l_net.cli.options import PATH
 from d4l_net.cli.reading import read_options
-from d4l_net.data.reader import ReadOptions, read_samples
-from d4l_net.data.table import Table, counted, listed
-from d4l_net.errors import D4LError, printable
-from d4l_net.job import Job
-from d4l_net.runtime.launcher import run_job, split_table
-from d4l_net.store.model_file import load_model
+from d4l_net.data.reader import ReadOptions
+from d4l_net.data.table import counted, listed
+from d4l_net.errors import printable
+from d4l_net.runtime.launcher import run_job
+from d4l_net.runtime.site import read_for
 
 
 @click.command()
@@ -36,41 +35,16 @@ def bicluster(
 
     Here --problem is spca, --atoms is C, and each column is centred (--no-center keeps it as it is).
     """
-    job, _ = request.load(problem="spca")
+    job, _ = request.load(**JOB_DEFAULTS)
     refuse_existing(out, FILES)
-    table = read_samples(data, reading, transpose=job.transpose, dtype=job.precision)
+    table = read_for(job, data, reading)
     click.echo(table.description)
-    height, width = table.samples.shape
-    if clusters > height:
-        raise D4LError(
-            f"--clusters is {clusters}, and {data} has {counted(height, 'row')}; use 1 to {height}"
-        )
-    defaults: dict[str, Any] = {"atoms": clusters} if job.start is None else {}
-    # A column's mean tells no rows apart, yet would take up the atoms. Non-negative factors need it, though.
-    defaults["center"] = job.problem != "nnsc"
-    job, topology = request.load(problem="spca", agents=min(Job.agents, width), **defaults)
-    if job.agents > width:
-        raise D4LError(
-            f"--agents is {job.agents}, and {data} has {counted(width, 'column')}; use 1 to {width}"
-        )
+    task = Biclustering(str(data), table, clusters)
+    job, topology = task.job(job, request.load)
     with watching() as observer:
-        shards = split_table(Table(table.samples.T.copy()), job.agents)
-        summary = run_job(job, topology, shards, out, simulate=simulate, observer=observer)
+        summary = run_job(job, topology, task.shards(job), out, simulate=simulate, observer=observer)
     print_summary(summary, out)
-
-    model = load_model(out)
-    codes = np.concatenate(
-        [np.load(out / "agents" / str(agent) / "codes.npy") for agent in range(job.agents)]
-    )
-    if not codes.any():
-        raise D4LError(
-            f"{data}: every code is zero, so nothing groups the rows; check the data, or lower --l1"
-        )
-    # An atom that no column uses is still its random start.
-    row_labels = cluster_rows(model.components[codes.any(axis=0)].T, clusters, job.seed)
-    column_labels, leads = group_columns(model.components, codes, row_labels)
-    rows, columns = Grouping(row_labels, table.row_names), Grouping(column_labels, table.columns, leads)
-    write_groups(out, model.prepared(table.samples.T).T, rows, columns)
+    row_labels, column_labels = task.write_groups(out, job)
     _print_groups(row_labels, column_labels, clusters)
     if table.labels is not None:
         click.echo(f"Jaccard index against --labels: {jaccard(table.labels, row_labels):.4f}")

@@ -1,4 +1,4 @@
-"""d4l-coordinator status, pause, resume and stop."""
+"""d4l-coordinator status, pause, resume, stop and evict."""
 
 import json
 from pathlib import Path
@@ -9,7 +9,7 @@ from rich.console import Console
 from d4l_net.cli.options import connection_options
 from d4l_net.monitor.view import headline, status_lines
 from d4l_net.transport.addresses import Endpoint
-from d4l_net.transport.tokens import read_token
+from d4l_net.transport.identities import read_token
 from d4l_net.transport.uplink import command
 
 
@@ -52,3 +52,11 @@ def stop(coordinator: Endpoint, token_file: Path, insecure: bool) -> None:
         click.echo("the job had not started, so there is no model")
     else:
         click.echo("the coordinator collects model.npz from the agents that answer, and then exits")
+
+
+@click.command()
+@click.argument("agent", metavar="NAME|ID")
+@connection_options
+def evict(agent: str, coordinator: Endpoint, token_file: Path, insecure: bool) -> None:
+    """Drop one agent from this job at once. It cannot join the job again."""
+    click.echo(headline(command(coordinator, read_token(token_file), "evict", insecure, agent)).plain)

@@ -3,6 +3,7 @@
 import math
 import sys
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -10,14 +11,15 @@ import click
 from d4l_net.cli.job_options import JobRequest, job_options
 from d4l_net.cli.options import PATH, daemon_option, insecure_option, log_option, on_termination
 from d4l_net.errors import D4LError
-from d4l_net.protocol.plan import check_pairing
-from d4l_net.protocol.rounds import Timing
+from d4l_net.methods.catalog import method_of
+from d4l_net.protocol.coordinator.plan import check_pairing
+from d4l_net.protocol.timing import Timing
 from d4l_net.runtime import logs
 from d4l_net.runtime.coordinator_daemon import open_coordinator
 from d4l_net.runtime.run_directory import open_run_directory
 from d4l_net.runtime.site import SAMPLES_WARNING
 from d4l_net.transport.addresses import parse_endpoint
-from d4l_net.transport.tokens import write_token
+from d4l_net.transport.identities import write_token
 
 _SECONDS = click.FloatRange(0, 1e9)
 
@@ -64,6 +66,8 @@ def start(
     """Run a job for the agents that join. The same command resumes it; the exit status is 0 once it is done."""
     logs.configure(log_format)
     job, topology = request.load()
+    if job.wire is None and method_of(job).tolerates_rounding:
+        job = replace(job, wire="coded")
     check_pairing(job, topology)
     if math.isnan(round_interval + dead_after + evict_after):
         raise D4LError("--round-interval, --dead-after or --evict-after is not a number; give seconds")
@@ -81,11 +85,9 @@ def start(
         if directory.is_complete:
             logs.log.warning("%s already holds this job's results, which are kept", out)
         else:
-            daemon = stack.enter_context(
-                open_coordinator(job, topology, timing, directory, endpoint, insecure)
-            )
+            daemon = stack.enter_context(open_coordinator(directory, timing, endpoint, insecure))
             if agent_token_copy:
-                write_token(agent_token_copy, daemon.keyring.agent)
+                write_token(agent_token_copy, daemon.keyring.tokens["agent"])
             if job.init == "samples":
                 logs.log.warning(SAMPLES_WARNING)
             statuses = on_termination(daemon.interrupt)

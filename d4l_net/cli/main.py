@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from d4l_net.errors import D4LError, printable
+from d4l_net.errors import D4LError, explain, printable
 
 # Idle BLAS threads otherwise spin for a tenth of a second, on cores that other agents need.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
@@ -41,16 +41,10 @@ class Program(click.Group):
         except click.UsageError as error:
             path = (error.ctx or ctx).command_path
             raise _one_line(f"{error.format_message()} See '{path} --help'.", exit_code=2) from None
-        except D4LError as error:
-            raise _one_line(str(error)) from None
         except BrokenPipeError:
             raise
-        except OSError as error:
-            place = f"{error.filename}: " if error.filename else ""
-            remedy = "check the path, its permissions and the free space"
-            raise _one_line(f"{place}{error.strerror or error}; {remedy}") from None
-        except MemoryError:
-            raise _one_line("out of memory; use fewer samples or atoms, or more machines") from None
+        except (D4LError, OSError, MemoryError) as error:
+            raise _one_line(str(explain(error))) from None
 
 
 def _one_line(message: str, exit_code: int = 1) -> click.ClickException:
@@ -82,5 +76,5 @@ coordinator = Program(
     "d4l-coordinator",
     "The daemon that ticks rounds, and the commands that watch and control it.",
     {"start": "coordinator", "watch": "watch"}
-    | dict.fromkeys(("status", "pause", "resume", "stop"), "control"),
+    | dict.fromkeys(("status", "pause", "resume", "stop", "evict"), "control"),
 )

@@ -15,10 +15,10 @@ from rich.text import Text
 from d4l_net.cli.options import connection_options
 from d4l_net.errors import D4LError
 from d4l_net.monitor.follow import follow
-from d4l_net.monitor.run_files import read_summary
 from d4l_net.monitor.view import ASCII_BLOCKS, BLOCKS, Status, figures_line, log_line, watch_lines
+from d4l_net.store.run_files import read_summary
 from d4l_net.transport.addresses import Endpoint
-from d4l_net.transport.tokens import read_token
+from d4l_net.transport.identities import read_token
 
 Show = Callable[[Status, float], None]
 

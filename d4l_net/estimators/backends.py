@@ -14,11 +14,11 @@ from d4l_net.data.table import Table
 from d4l_net.errors import D4LError, suggest
 from d4l_net.job import Job
 from d4l_net.model import Model
-from d4l_net.protocol.plan import check_pairing
+from d4l_net.protocol.coordinator.plan import check_pairing
+from d4l_net.runtime.checks import make_shard, reading_precision
 from d4l_net.runtime.launcher import run_job
 from d4l_net.runtime.resources import core_count
 from d4l_net.runtime.simulator import Simulation
-from d4l_net.runtime.site import make_shard
 from d4l_net.store.model_file import load_model
 from d4l_net.topology.spec import Topology
 
@@ -32,13 +32,13 @@ class Outcome:
 
 def _in_simulator(job: Job, topology: Topology, tables: Sequence[Table]) -> Outcome:
     check_pairing(job, topology)
-    shards, must_copy = [], job.center or job.normalize
+    shards, must_copy = [], job.center or job.normalize or job.standardize
     for table in tables:
-        samples = np.array(table.samples, dtype=job.precision, order="C", copy=must_copy or None)
+        samples = np.array(table.samples, dtype=reading_precision(job), order="C", copy=must_copy or None)
         shards.append(make_shard(replace(table, samples=samples), job))
-    record = Simulation(job, topology, shards, threads=core_count()).run().record
-    assert record.model is not None and record.summary is not None
-    return Outcome(record.model, record.history, record.summary)
+    journal = Simulation(job, topology, shards, threads=core_count()).run().journal
+    assert journal.model is not None and journal.summary is not None
+    return Outcome(journal.model, journal.history, journal.summary)
 
 
 def _on_daemons(job: Job, topology: Topology, tables: Sequence[Table]) -> Outcome:

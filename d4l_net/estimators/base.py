@@ -21,10 +21,11 @@ from d4l_net.data.shards import shard_slices
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError, suggest
 from d4l_net.estimators.backends import run_on
-from d4l_net.job import Job
+from d4l_net.job import Job, typed_option
 from d4l_net.model import Model
-from d4l_net.records import RecordError, from_record
+from d4l_net.problems.catalog import find_problem
 from d4l_net.runtime.site import SAMPLES_WARNING
+from d4l_net.shards.doubts import DoubtKind
 from d4l_net.store.model_file import load_model, save_model
 from d4l_net.topology.spec import Topology
 
@@ -42,7 +43,10 @@ _JOB_NAMES = {
     "random_state": "seed",
     "dict_init": "start",
 }
-_JOB_OPTIONS = {option.name for option in fields(Job)} - {"transpose"}
+_JOB_OPTIONS = {option.name for option in fields(Job) if option.metadata} - {"transpose"} | {
+    "start",
+    "degradation",
+}
 _ARRAY_OPTIONS = ("start", "degradation")
 
 
@@ -131,8 +135,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         self._adopt(outcome.model)
         self.history_, self.summary_ = outcome.history, outcome.summary
         self.n_iter_ = outcome.summary["steps"]
-        for text in outcome.summary["warnings"]:
-            unfinished = text.startswith(("no convergence", "the copies still differ"))
+        for text, kind in zip(outcome.summary["warnings"], outcome.summary["warning_kinds"], strict=True):
+            unfinished = kind == DoubtKind.UNSETTLED
             warnings.warn(
                 self._reworded(text), ConvergenceWarning if unfinished else UserWarning, stacklevel=3
             )
@@ -185,19 +189,17 @@ def _plain(option: str, value: Any, shown_as: str) -> Any:
         return check_array(value, dtype=np.float64, copy=True, input_name=shown_as)
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
     try:
-        return getattr(
-            from_record(Job, {option: value.item() if isinstance(value, np.generic) else value}), option
-        )
-    except RecordError as error:
-        raise D4LError(f"{shown_as}={value!r} is unfit; {str(error).partition(': ')[2]}") from None
+        return typed_option(option, value.item() if isinstance(value, np.generic) else value)
+    except TypeError as error:
+        raise D4LError(f"{shown_as}={value!r} is unfit; {error}") from None
 
 
 def _settings_of(model: Model) -> dict[str, Any]:
     """The job options that state the model's problem."""
     parameters, usual = model.parameters, Job()
-    settings = Job.options_of(parameters) | {"center": model.center, "normalize": model.normalize}
+    settings = Job.options_of(parameters) | model.preparation_options
     settings["atoms"] = parameters.atoms - parameters.rank
-    if parameters.problem != "spca":  # there, leaving them out would not mean zero
+    if not find_problem(parameters.problem).sparse_atoms:  # there, leaving them out would not mean zero
         settings = {name: value for name, value in settings.items() if not name.startswith("atom_l") or value}
     return {
         name: value

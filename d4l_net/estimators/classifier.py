@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -64,16 +64,29 @@ class DecentralizedDictionaryClassifier(ClassifierMixin, Estimator):  # type: ig
             raise D4LError(
                 f"Only binary classification is supported. y has {len(classes)} classes; use OneVsRestClassifier"
             )
+        if len(set(_names(classes).tolist())) < 2:
+            raise D4LError(f"the classes {classes.tolist()} differ only in their spelling; rename one")
         self.classes_ = classes
         return [_names(classes)[np.searchsorted(classes, target)] for target in targets]
 
+    def _learn(self, parts: Sequence[Array], labels: Sequence[Array] | None, split: bool) -> Self:
+        super()._learn(parts, labels, split)
+        by_name = dict(zip(_names(self.classes_).tolist(), self.classes_.tolist(), strict=True))
+        given = tuple(by_name[name] for name in self.model_.parameters.classes)
+        plain = tuple(label.item() if isinstance(label, np.generic) else label for label in given)
+        if all(type(label) in (bool, int, float, str) for label in plain):
+            self._adopt(replace(self.model_, labels=plain))
+        return self
+
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """A model file holds its classes as text; whole numbers come back as integers."""
+        """The classes come back as `fit` got them. The commands know only text, whose whole numbers become integers."""
         estimator = super().load(path)
         names = estimator.model_.parameters.classes
         whole = all(name.removeprefix("-").isdecimal() and str(int(name)) == name for name in names)
-        estimator.classes_ = np.unique([int(name) for name in names] if whole else names)
+        estimator.classes_ = np.unique(
+            estimator.model_.labels or ([int(name) for name in names] if whole else names)
+        )
         return estimator
 
     def decision_function(self, X: ArrayLike) -> Array:

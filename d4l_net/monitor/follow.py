@@ -7,10 +7,10 @@ from contextlib import closing
 from typing import Any
 
 from d4l_net.errors import D4LError
-from d4l_net.protocol.messages import Command, Message, Outcome, Refusal
+from d4l_net.protocol.messages import Command, Message, Refusal, Status
 from d4l_net.transport import sockets
 from d4l_net.transport.addresses import Endpoint
-from d4l_net.transport.tokens import Token
+from d4l_net.transport.identities import Token
 from d4l_net.transport.uplink import Uplink
 
 _FIRST_ANSWER_WITHIN = 7.0
@@ -39,8 +39,8 @@ def follow(
             for reply in replies:
                 if isinstance(reply, Refusal):
                     raise D4LError(f"watch was refused: {reply.reason}")
-                if isinstance(reply, Outcome):
-                    before, status = status, dict(json.loads(reply.status))
+                if isinstance(reply, Status):
+                    before, status = status, dict(json.loads(reply.json))
                     heard_at, ask_at = now, now + _interval(status, before)
             replies.clear()
             if status:

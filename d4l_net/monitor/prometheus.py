@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoM
 from prometheus_client.registry import Collector
 
 from d4l_net.errors import D4LError, printable
-from d4l_net.protocol.status import AGENT_STATES, JOB_STATES
+from d4l_net.protocol.coordinator.status import AGENT_STATES, JOB_STATES
 
 _ESTIMATE = " An estimate while d4l_estimated is 1."
 # The status field, the metric's name after its prefix, and its help. Names ending in _total are counters.

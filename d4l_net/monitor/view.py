@@ -9,7 +9,7 @@ from rich.text import Text
 
 from d4l_net.errors import printable
 from d4l_net.monitor.units import MISSING, duration, figure, plural, size
-from d4l_net.protocol.status import AGENT_STATES
+from d4l_net.protocol.coordinator.status import AGENT_STATES
 
 Status = dict[str, Any]
 
@@ -121,7 +121,7 @@ def _health(status: Status) -> Text:
     parts = [f"sent {size(status['bytes_sent'])}"]
     if status["total_weight"] is not None:
         parts.append(f"total weight {figure(status['total_weight'], 4)}")
-    if status["probe_error"] is not None and status["method"] == "fast":
+    if status["probe_error"] is not None:
         parts.append(f"probe error {figure(status['probe_error'], 2)}")
     return Text(", ".join([*parts, f"{plural(status['rejected'], 'message')} rejected"]))
 

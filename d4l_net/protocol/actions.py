@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from d4l_net.protocol.messages import Message, Peer
+from d4l_net.errors import D4LError
+from d4l_net.protocol.messages import Message, Peer, Relay
 
 
 @dataclass(slots=True)
@@ -23,9 +24,9 @@ class Publish:
 
 @dataclass
 class Admit:
-    """From now on, only these keys may subscribe."""
+    """From now on, only these peers may subscribe."""
 
-    keys: tuple[bytes, ...]
+    receivers: tuple[Peer, ...]
 
 
 @dataclass
@@ -37,6 +38,13 @@ class Listen:
 
 
 @dataclass
+class UseRelay:
+    """Hear through this relay the senders that cannot be reached directly."""
+
+    relay: Relay
+
+
+@dataclass
 class Redial:
     """Rebuild the connection to a sender, or to the coordinator: a dead one may never close by itself."""
 
@@ -45,9 +53,9 @@ class Redial:
 
 @dataclass
 class Work:
-    """Run this away from the event loop, then call `on_work_done`. Only one is under way at a time."""
+    """Run this away from the event loop, then give its result to `on_work_done`. Only one is under way at a time."""
 
-    run: Callable[[], None]
+    run: Callable[[], object]
 
 
 @dataclass
@@ -87,7 +95,21 @@ class Conclude:
 
 @dataclass
 class Exit:
-    error: str | None = None
+    error: D4LError | None = None
 
 
-Action = Send | Publish | Admit | Listen | Redial | Work | Pool | Note | Measure | Store | Conclude | Exit
+Action = (
+    Send
+    | Publish
+    | Admit
+    | Listen
+    | UseRelay
+    | Redial
+    | Work
+    | Pool
+    | Note
+    | Measure
+    | Store
+    | Conclude
+    | Exit
+)

@@ -1,235 +1,269 @@
 """Every message on the wire. docs/protocol.md says when each is sent."""
 
-from dataclasses import dataclass
-from typing import Any
+from msgspec import Struct
 
-from d4l_net.arrays import Array
+from d4l_net.arrays import Array, Count, Finite
+from d4l_net.errors import ErrorKind
 from d4l_net.job import Job
 from d4l_net.problems.catalog import Parameters
+from d4l_net.shards.agreement import Agreement
+from d4l_net.shards.facts import ShardFacts
+from d4l_net.shards.findings import Finding
+from d4l_net.shards.statistics import Statistics
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
+MOST_ROUNDS_A_TICK = 16  # bounds the shares that may be queued on one link
 SKETCH_WIDTH = 16
 UNSPREAD = 1e9  # the probe error of an agent that holds no weight
+
+
+class Fields(Struct, omit_defaults=True, forbid_unknown_fields=True):
+    """A message, or a part of one."""
+
 
 # Agent to agent.
 
 
-@dataclass
-class Share:
+class Share(Fields):
     """All that was ever sent on this edge in this epoch, summed: [φ | φD | tracked terms | probe]."""
 
-    epoch: int
-    round: int
+    epoch: Count
+    round: Count
     totals: Array  # float64; in closing and adopting rounds only [φ | φD]
+    ratios: Array | None = None  # on a coded edge, which this share restores: what the next one builds on
 
 
-@dataclass
-class Marker:
+class CodedShare(Fields):
+    """One round's mass, as `weight` times the edge's ratios once `change` has been added to them."""
+
+    epoch: Count
+    round: Count
+    after: Count | None  # the round of the share that it builds on; None for the epoch's first
+    weight: Finite
+    change: bytes
+    probe: Array | None = None  # not rounded; None where only φ and the dictionary travel
+
+
+class Marker(Fields):
     """Follows a share on a slow round. A link keeps order, so a marker without its share proves the loss."""
 
-    epoch: int
-    sent: int  # the shares of all rounds before this one have left
+    epoch: Count
+    sent: Count  # the shares of all rounds before this one have left
 
 
 # Agent to coordinator.
 
 
-@dataclass
-class Hello:
+class Hello(Fields):
     lease: str  # random, and kept across restarts: the claim to an id
-    agent: int | None = None  # the id it asks for
-    slots: int | None = None  # how many shards it can choose from, if its id picks its shard
+    agent: Count | None = None  # the id it asks for
+    slots: Count | None = None  # how many shards it can choose from, if its id picks its shard
+    name: str = ""
 
 
-@dataclass(frozen=True)
-class ShardFacts:
-    samples: int
-    features: int
-    energy: float  # the sum of squared entries
-    columns: tuple[str, ...] = ()
-    classes: tuple[str, ...] = ()
-    patch_shape: tuple[int, ...] = ()
-
-
-@dataclass
-class Ready:
+class Ready(Fields):
     address: str
-    key: bytes  # CURVE public key; empty without encryption
+    key: bytes  # this process's public key
     shard: ShardFacts
-    step: int  # the last step that its dictionary reflects
-    epoch: int = 0  # the newest it has seen, in case the coordinator's checkpoint is older
+    step: Count  # the last step that its dictionary reflects
+    statistics: Statistics | None = None  # of the samples as they were read
+    findings: tuple[Finding, ...] = ()
+    name: str = ""  # of its shard, where the id picks one
+    epoch: Count = 0  # of the newest order that it has seen, in case the coordinator's checkpoint is older
+    serial: Count = 0
 
 
-@dataclass
-class Pulse:
+class Pulse(Fields):
     """The heartbeat. It says which order the agent has, so that a lost order or answer is sent again."""
 
-    epoch: int
-    serial: int
+    epoch: Count
+    serial: Count
     address: str
-    busy: float = 0.0  # seconds spent so far on the work in hand
-    awaiting: tuple[int, ...] = ()  # senders that this round still needs
-    waited: float = 0.0  # seconds since it sent its own shares
+    busy: Finite = 0.0  # seconds spent so far on the work in hand
+    awaiting: tuple[Count, ...] = ()  # senders that this round still needs
+    waited: Finite = 0.0  # seconds since it sent its own shares
+    relayed: tuple[Count, ...] = ()  # senders that it hears through the relay
+    trouble: ErrorKind | None = None  # one that it can go on with, such as checkpoints that fail
 
 
-@dataclass
-class Answer:
+class Answer(Fields):
     """The reply to the order with this epoch and serial."""
 
-    epoch: int
-    serial: int
+    epoch: Count
+    serial: Count
 
 
-@dataclass
+class Surveyed(Answer):
+    statistics: Statistics
+
+
 class Report(Answer):
-    step: int
-    weight: float
-    probe_error: float = 0.0
-    objective: float = 0.0
-    stationarity: float = 0.0
-    step_seconds: float = 0.0
-    bytes_sent: int = 0  # since its last report
-    rejected: int = 0  # bad messages since its last report
-    silent: tuple[int, ...] = ()  # senders whose links have gone quiet
+    step: Count
+    weight: Finite
+    probe_error: Finite = 0.0
+    objective: Finite = 0.0
+    stationarity: Finite = 0.0
+    atom_nonzeros: Finite = 0.0
+    step_seconds: Finite = 0.0
+    bytes_sent: Count = 0  # since its last report
+    rejected: Count = 0  # bad messages since its last report
+    silent: tuple[Count, ...] = ()  # senders whose links have gone quiet
+    gaps: tuple[Count, ...] = ()  # senders whose coded shares it can no longer rebuild
     sketch: Array | None = None
 
 
-@dataclass
 class Copy(Answer):
     dictionary: Array
 
 
-@dataclass
 class Evaluation(Answer):
-    objective: float  # f_i + g_i at the mean dictionary
-    code_stationarity: float
+    objective: Finite  # f_i + g_i at the mean dictionary
+    code_stationarity: Finite
     gradient: Array  # K x W
     usage: Array  # K: how many of its codes use each atom
+    code_energy: Array  # K: the sum of each atom's squared codes
+    squared_error: Finite  # of the fit
+    statistics: Statistics  # of the prepared samples
 
 
-@dataclass
-class Leave:
+class Leave(Fields):
     lease: str
     finished: bool
-    reason: str = ""
+    failure: ErrorKind | None = None  # never the error's message, which may quote the data
+
+
+# Relay and coordinator.
+
+
+class Relay(Fields, frozen=True):  # type: ignore[misc]
+    """A relay's heartbeat, which the coordinator passes on to the agents."""
+
+    address: str
+    key: bytes
+
+
+class Peer(Fields, frozen=True):  # type: ignore[misc]
+    agent: Count
+    address: str
+    key: bytes
+    incarnation: Count  # differs whenever the process behind the id does
+    name: str = ""
+
+
+class RelayRoster(Fields):
+    """Whom the relay may serve."""
+
+    job_id: str
+    members: tuple[Peer, ...]
+    largest: Count  # about the bytes of a share; 0 before the start
+    done: bool = False
 
 
 # Coordinator to agent.
 
 
-@dataclass
-class Welcome:
-    agent: int
+class Welcome(Fields):
+    agent: Count
     job_id: str
     job: Job
-    liveness: float  # seconds of silence after which a peer counts as gone
+    liveness: Finite
+    name: str = ""
 
 
-@dataclass
-class Refusal:
+class Refusal(Fields):
     reason: str
+    kind: ErrorKind = ErrorKind.SETTINGS
     final: bool = True
 
 
-@dataclass
-class Pong:
+class Pong(Fields):
     known: bool = True  # if not, the agent says Hello again
     seated: bool = False  # confirms a Ready
+    relay: Relay | None = None
 
 
-@dataclass
-class Release:
+class Release(Fields):
     """Confirms a Leave."""
 
 
-@dataclass(frozen=True)
-class Peer:
-    agent: int
-    address: str
-    key: bytes
-    incarnation: int  # differs whenever the process behind the id does
-
-
-@dataclass
-class Order:
+class Order(Fields):
     """Needs an answer from every member before the next one. Serials count up within an epoch."""
 
-    epoch: int
-    serial: int
+    epoch: Count
+    serial: Count
 
 
-@dataclass(frozen=True)
-class Links:
+class Survey(Order):
+    """Before the first epoch: asks for the statistics that the samples would have under this agreement."""
+
+    agreement: Agreement
+
+
+class Links(Fields):
     """One agent's part of the schedule."""
 
-    period: int
+    period: Count
     sends: Array  # E x 2: phase, receiver
     shares: Array  # E: the part of its mass to send. Zero on a dead link, which carries only markers
     hears: Array  # E' x 2: phase, sender
 
 
-@dataclass
 class Roster(Order):
     """Starts an epoch."""
 
     parameters: Parameters
-    agents: int
-    position: int  # of the receiver among the members
-    step: int
-    fraction: float
+    agreement: Agreement
+    agents: Count
+    position: Count  # of the receiver among the members
+    step: Count
     links: Links
     senders: tuple[Peer, ...]
-    receiver_keys: tuple[bytes, ...]
+    receivers: tuple[Peer, ...]
+    cue: dict[str, Finite] = {}
+    coded: bool = False
     adopting: bool = False  # an epoch that only hands the dictionary to agents that are behind
     listener: bool = False  # the receiver is one of those
 
 
-@dataclass
 class Tick(Order):
-    round: int  # from 0
-    step: int = 0  # the number of the local step to take first, or 0 for none
-    streak: int = 0
-    fraction: float = 1.0
-    move: int = 0  # a `Move`
-    trial: int = 0  # seeds a trial, so that a disturbed job tries what an undisturbed one would
+    round: Count  # the first, from 0
+    rounds: Count = 1
+    step: Count = 0  # the number of the local step to take first, or 0 for none
+    cue: dict[str, Finite] = {}
     closing: bool = False  # only φ and the dictionary travel
+    restore: tuple[Count, ...] = ()  # receivers that reported a gap, and get exact shares
 
 
-@dataclass
 class Collect(Order):
     pass
 
 
-@dataclass
 class Evaluate(Order):
     dictionary: Array
 
 
-@dataclass
 class Finish(Order):
-    """Carries the result for an agent that restarted after Collect. Both are None if there is no result."""
+    """All are None if there is no result. The dictionary is left out for an agent that holds its own copy."""
 
-    parameters: Parameters | None
-    dictionary: Array | None
+    parameters: Parameters | None = None
+    agreement: Agreement | None = None
+    dictionary: Array | None = None
 
 
 # Operator and coordinator.
 
 
-@dataclass
-class Command:
-    name: str  # status, pause, resume or stop
+class Command(Fields):
+    name: str  # status, pause, resume, stop or evict
+    agent: str = ""  # a name or an id
 
 
-@dataclass
-class Outcome:
-    status: str  # JSON
+class Status(Fields):
+    json: str
 
 
-Message = Any
-MESSAGES = (
-    *(Share, Marker),
-    *(Hello, Ready, Pulse, Report, Copy, Evaluation, Leave),
-    *(Welcome, Refusal, Pong, Release, Roster, Tick, Collect, Evaluate, Finish),
-    *(Command, Outcome),
-)
+AnyShare = Share | CodedShare
+AnyOrder = Survey | Roster | Tick | Collect | Evaluate | Finish
+AnyAnswer = Surveyed | Report | Copy | Evaluation
+FromAgent = AnyShare | Marker | Hello | Ready | Pulse | AnyAnswer | Leave
+Message = FromAgent | Relay | RelayRoster | Welcome | Refusal | Pong | Release | AnyOrder | Command | Status

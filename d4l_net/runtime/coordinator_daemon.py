@@ -1,4 +1,4 @@
-"""The coordinator process: one ROUTER socket and the run directory around the state machine."""
+"""The coordinator process: its socket and the run directory around the state machine."""
 
 import json
 import logging
@@ -8,46 +8,47 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
-import zmq
-
-from d4l_net.errors import D4LError
-from d4l_net.job import MAX_MESSAGE_BYTES, Job
+from d4l_net.errors import ErrorKind
 from d4l_net.protocol.actions import Action, Exit, Note, Send
-from d4l_net.protocol.codec import BadMessage, VersionMismatch, decode, encode
-from d4l_net.protocol.coordinator import Coordinator
-from d4l_net.protocol.messages import PROTOCOL_VERSION, Outcome, Refusal
-from d4l_net.protocol.rounds import Timing
+from d4l_net.protocol.codec import BadMessage, VersionMismatch
+from d4l_net.protocol.coordinator.machine import Coordinator
+from d4l_net.protocol.messages import Refusal, Status
+from d4l_net.protocol.timing import PULSES_PER_LIVENESS, Timing
 from d4l_net.runtime.run_directory import RunDirectory
-from d4l_net.topology.spec import Topology
 from d4l_net.transport import sockets
 from d4l_net.transport.addresses import Endpoint
-from d4l_net.transport.tokens import SECRET_BYTES, Keyring
+from d4l_net.transport.hub import Call, Hub
+from d4l_net.transport.identities import Keyring
 
 Observer = Callable[[dict[str, Any]], None]
 OBSERVE_EVERY = 0.1
 _STORE_EVERY = 5.0
-_MORE_NOW = int(zmq.SNDMORE | zmq.NOBLOCK)
 log = logging.getLogger(__name__)
 
 
 class CoordinatorDaemon:
     def __init__(
         self,
-        job: Job,
-        topology: Topology,
-        timing: Timing,
         directory: RunDirectory,
-        router: sockets.Socket,
+        timing: Timing,
         keyring: Keyring,
+        context: sockets.Context,
+        bind: Endpoint,
+        insecure: bool,
     ) -> None:
-        self._directory, self._router, self.keyring = directory, router, keyring
-        self._coordinator = Coordinator(job, topology, directory.state, timing, time.monotonic())
+        self._directory, self.keyring = directory, keyring
+        self._coordinator = Coordinator(
+            directory.job, directory.topology, directory.state, timing, time.monotonic()
+        )
         self.loop = sockets.Loop()
-        self.loop.watch(router, self._receive)
-        self.endpoint = router.getsockopt_string(zmq.LAST_ENDPOINT)
+        secret_key = None if insecure else keyring.secret_key
+        self._hub = Hub(context, self.loop, bind, secret_key, self._on_call, self._on_bytes)
+        self.endpoint = self._hub.endpoint
         self._running, self._done = True, False
         self._warned: set[str] = set()
-        self._operators: deque[bytes] = deque(maxlen=64)  # told of the end, which a watcher could miss
+        # Both are told of the end, which they could otherwise miss.
+        self._operators: deque[bytes] = deque(maxlen=64)
+        self._relays: deque[bytes] = deque(maxlen=8)
 
     def interrupt(self) -> None:
         """Checkpoint and leave. Safe to call from a signal handler."""
@@ -56,74 +57,84 @@ class CoordinatorDaemon:
 
     def run(self, observer: Observer | None = None) -> bool:
         """True if the job is done; False if interrupted. `observer` gets the status ten times a second."""
-        coordinator = self._coordinator
-        observe_at, store_at, stored_round = 0.0, time.monotonic() + _STORE_EVERY, coordinator.rounds.round
-        if coordinator.rounds.epoch:
+        coordinator, progress = self._coordinator, self._coordinator.course.progress
+        tend_every = min(OBSERVE_EVERY, coordinator.timing.liveness / PULSES_PER_LIVENESS)
+        tend_at, store_at, stored_round = 0.0, time.monotonic() + _STORE_EVERY, progress.round
+        if progress.epoch:
             text = f"the coordinator resumed from its checkpoint at round {stored_round}"
             self._perform([Note("resumed", text, warning=True)])
         try:
             while self._running:
-                self.loop.run_once(min(coordinator.wake_at, observe_at if observer else store_at))
+                self.loop.run_once(min(coordinator.wake_at, tend_at))
                 now = time.monotonic()
+                if now >= tend_at or self._done:
+                    tend_at = now + tend_every
+                    self._hub.tend(now)
+                    if observer:
+                        observer(self._status(now))
                 if now >= coordinator.wake_at:
                     self._perform(coordinator.on_time(now))
-                if observer and (now >= observe_at or self._done):
-                    observer(coordinator.status(now))
-                    observe_at = now + OBSERVE_EVERY
                 if now >= store_at:
-                    if coordinator.rounds.round != stored_round:
+                    if progress.round != stored_round:
                         self._directory.store(coordinator)
-                    store_at, stored_round = now + _STORE_EVERY, coordinator.rounds.round
+                    store_at, stored_round = now + _STORE_EVERY, progress.round
         finally:
             if not self._done:
                 self._directory.store(coordinator)
         if self._done:
-            last = Outcome(json.dumps(coordinator.status(time.monotonic())))
+            last = Status(json.dumps(self._status(time.monotonic())))
             self._perform([Send(last, session) for session in self._operators])
+            self._perform([Send(coordinator.relay_roster(), session) for session in self._relays])
         return self._done
 
-    def _receive(self) -> None:
-        coordinator = self._coordinator
-        for session, frame, *surplus in sockets.arrivals(self._router):
-            role = self.keyring.role_of(frame[:SECRET_BYTES])
-            if role is None:
-                self._reject(session, "wrong token; copy it from this job's --out directory")
-                continue
-            try:
-                if surplus:
-                    raise BadMessage("more than one frame")
-                message = decode(memoryview(frame)[SECRET_BYTES:])
-            except VersionMismatch as error:
-                self._reject(
-                    session,
-                    f"protocol version {error.version} is not {PROTOCOL_VERSION}; install one release",
-                )
-            except BadMessage:
-                coordinator.rejected += 1
-            else:
-                if role == "admin" and session not in self._operators:
-                    self._operators.append(session)
-                handle = coordinator.on_agent if role == "agent" else coordinator.on_admin
-                self._perform(handle(session, message, time.monotonic()))
+    def _status(self, now: float) -> dict[str, Any]:
+        return self._coordinator.status(now)
 
-    def _reject(self, session: bytes, reason: str) -> None:
+    def _on_call(self, call: Call) -> None:
+        coordinator, session, role = self._coordinator, call.session, self.keyring.role_of(call.secret)
+        if role is None:
+            self._reject(
+                session, Refusal("wrong token; copy it from this job's --out directory", ErrorKind.TOKEN)
+            )
+            return
+        try:
+            message = call.message()
+        except VersionMismatch as error:
+            advice = error.advice(here="the coordinator", there=f"the {role}'s machine at {call.origin}")
+            self._reject(session, Refusal(advice, ErrorKind.VERSION))
+            return
+        except BadMessage:
+            coordinator.rejected += 1
+            return
+        if role == "agent":
+            self._perform(coordinator.on_agent(session, message, time.monotonic()))
+            return
+        known, handle = (
+            (self._operators, coordinator.on_admin)
+            if role == "admin"
+            else (self._relays, coordinator.on_relay)
+        )
+        if session not in known:
+            known.append(session)
+        self._perform(handle(session, message, time.monotonic()))
+
+    def _on_bytes(self, session: bytes) -> None:
+        self._perform(self._coordinator.on_bytes(session, time.monotonic()))
+
+    def _reject(self, session: bytes, refusal: Refusal) -> None:
         self._coordinator.rejected += 1
-        if reason not in self._warned and len(self._warned) < 16:  # a stranger must not fill the log
-            self._warned.add(reason)
-            log.warning("refused a peer: %s", reason)
-        self._perform([Send(Refusal(reason), session)])
+        if refusal.reason not in self._warned and len(self._warned) < 16:  # a stranger must not fill the log
+            self._warned.add(refusal.reason)
+            log.warning("refused a peer: %s", refusal.reason)
+        self._hub.send(session, refusal)
 
     def _perform(self, actions: list[Action]) -> None:
-        message, frame = None, b""
         for action in actions:
             if isinstance(action, Send):
-                if action.message is not message:  # a tick is the same for everyone
-                    message, frame = action.message, encode(action.message)
-                self._router.send(action.session, _MORE_NOW)  # a ROUTER drops what it cannot deliver
-                self._router.send(frame)
+                self._hub.send(action.session, action.message)
             elif isinstance(action, Exit):
                 if action.error:
-                    raise D4LError(action.error)
+                    raise action.error
                 self._running, self._done = False, True
             else:
                 self._directory.perform(action, self._coordinator)
@@ -131,20 +142,13 @@ class CoordinatorDaemon:
 
 @contextmanager
 def open_coordinator(
-    job: Job, topology: Topology, timing: Timing, directory: RunDirectory, bind: Endpoint, insecure: bool
+    directory: RunDirectory, timing: Timing, bind: Endpoint, insecure: bool
 ) -> Iterator[CoordinatorDaemon]:
     """Write the tokens and bind the socket."""
-    keyring = Keyring(directory.path)
-    with (
-        sockets.new_context(insecure) as context,
-        sockets.new_socket(context, zmq.ROUTER, MAX_MESSAGE_BYTES, bind.is_ipv6) as router,
-    ):
-        router.linger = 500  # so that the last replies leave
-        router.router_handover = True  # a process that reconnects replaces its own stale connection
-        router.backlog = 4096
-        if not insecure:  # any client key will do here: each message must show a token's secret
-            sockets.serve_curve(router, keyring.secret_key)
-        sockets.bind(router, bind)
-        daemon = CoordinatorDaemon(job, topology, timing, directory, router, keyring)
+    keyring, context = Keyring(directory.path), sockets.new_context(insecure)
+    try:
+        daemon = CoordinatorDaemon(directory, timing, keyring, context, bind, insecure)
         with closing(daemon.loop):
             yield daemon
+    finally:
+        context.destroy(linger=None)

@@ -4,27 +4,28 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from d4l_net.errors import D4LError
+from d4l_net.errors import D4LError, ErrorKind
 from d4l_net.job import Job, flag
 from d4l_net.model import assemble
-from d4l_net.protocol.coordinator import Coordinator, CoordinatorState
-from d4l_net.protocol.rounds import Progress
-from d4l_net.records import to_record
-from d4l_net.runtime.record import Record
-from d4l_net.runtime.storage import Checkpoints, owning
-from d4l_net.store.files import replacing
+from d4l_net.protocol.coordinator.machine import Coordinator, CoordinatorState
+from d4l_net.runtime.journal import Journal
+from d4l_net.store.archive import recast
+from d4l_net.store.coordinator_state import CoordinatorCheckpoint, StoredState, coordinator_checkpoints
+from d4l_net.store.exports import write_atoms
+from d4l_net.store.files import owning
 from d4l_net.store.model_file import save_model
+from d4l_net.store.run_files import SETTINGS, SUMMARY, read_summary
 from d4l_net.topology.spec import Topology
 
-RUN_VERSION = 1
 _RESULTS = (
     "model.npz",
+    "atoms.csv",
     "summary.json",
     "metrics.jsonl",
     "events.jsonl",
@@ -32,67 +33,71 @@ _RESULTS = (
     "report.html",
     "agents/*/model.npz",
     "agents/*/codes.npy",
+    "agents/*/codes.csv",
 )
 
 
-@dataclass(frozen=True, eq=False)
-class CoordinatorCheckpoint:
-    job: Job
-    topology: dict[str, Any]
-    state: CoordinatorState
-    seconds: float = 0.0
-    source: int | None = None  # under `d4l run`, a fingerprint of all the data
+def as_begun(job: Job, path: Path) -> Job:
+    """The job with the reading rules of the release that began it, if `path` holds one that has begun."""
+    saved = coordinator_checkpoints(path).peek()
+    return (
+        replace(job, reading_rules=saved.job["reading_rules"])
+        if saved and saved.state.progress.terms
+        else job
+    )
 
 
-class RunDirectory(Record):
+class RunDirectory(Journal):
     def __init__(
         self, path: Path, job: Job, topology: Topology, source: int | None, files: ExitStack
     ) -> None:
         super().__init__()
-        self.path, self._job, self._topology, self._source = path, job, topology.to_dict(), source
-        self._checkpoints = Checkpoints(path, "coordinator", CoordinatorCheckpoint)
+        self.path, self.job, self.topology, self._source = path, as_begun(job, path), topology, source
+        self._checkpoints = coordinator_checkpoints(path)
         self._files = files
         self.stores = True
         self._streams: dict[str, IO[bytes]] = {}
         saved = self._checkpoints.load()
-        job_id = saved.state.job_id if saved else os.urandom(8).hex()
         if saved and (difference := self._difference(saved)):
-            if saved.state.progress.parameters:
-                raise D4LError(
+            if saved.state.progress.terms:
+                message = (
                     f"{path} holds another job ({difference}); choose another --out, or repeat that command"
                 )
-            saved = None  # it never started, so there is nothing to lose
-        elif not saved and (found := [file for name in _RESULTS for file in path.glob(name)]):
+                raise D4LError(message, ErrorKind.STATE)
+            self.state, saved = (
+                CoordinatorState(saved.state.job_id),
+                None,
+            )  # it never started: nothing is lost
+        elif saved:
+            self.state, self._earlier_seconds = recast(saved.state, CoordinatorState), saved.seconds
+        elif found := [file for name in _RESULTS for file in path.glob(name)]:
+            name = found[0].relative_to(path)
             raise D4LError(
-                f"{path} already holds {found[0].relative_to(path)}, which is never overwritten; choose another --out"
+                f"{path} already holds {name}, which is never overwritten; choose another --out",
+                ErrorKind.STATE,
             )
-        self.state = saved.state if saved else CoordinatorState(job_id, Progress())
-        self._earlier_seconds = saved.seconds if saved else 0.0
+        else:
+            self.state = CoordinatorState(os.urandom(8).hex())
         if saved is None:
             self._save(self.state)
-            settings = {
-                name: value for name, value in to_record(job).items() if not isinstance(value, np.ndarray)
+            options = {
+                name: value for name, value in vars(self.job).items() if not isinstance(value, np.ndarray)
             }
-            self._write_json(
-                "run.json", {"version": RUN_VERSION, "job": settings, "topology": self._topology}, None
-            )
+            settings = {"job_id": self.state.job_id, "job": options, "topology": topology.to_dict()}
+            SETTINGS.write_json(path / "run.json", settings)
         if self.state.progress.result:
             self._reopen_results()
 
     def _reopen_results(self) -> None:
-        progress, facts = self.state.progress, self.state.reference
-        assert progress.result is not None and progress.parameters is not None and facts is not None
+        terms, result = self.state.progress.terms, self.state.progress.result
+        assert terms is not None and result is not None
+        self.model = assemble(terms.parameters, terms.agreement, result.dictionary)
         if not (self.path / "model.npz").exists():
-            save_model(
-                self.path / "model.npz",
-                assemble(self._job, progress.parameters, progress.result.dictionary, facts),
-            )
-        try:
-            self.summary = json.loads((self.path / "summary.json").read_bytes())
-        except (ValueError, FileNotFoundError):
-            raise D4LError(
-                f"{self.path}: this job is done, but summary.json is damaged; choose another --out"
-            ) from None
+            save_model(self.path / "model.npz", self.model)
+        self.summary = read_summary(self.path)
+        if self.summary is None:
+            message = f"{self.path}: this job is done, but summary.json is gone; choose another --out"
+            raise D4LError(message, ErrorKind.DAMAGED)
 
     @property
     def is_complete(self) -> bool:
@@ -100,20 +105,27 @@ class RunDirectory(Record):
 
     def _difference(self, saved: CoordinatorCheckpoint) -> str | None:
         for option in fields(Job):
-            old, new = getattr(saved.job, option.name), getattr(self._job, option.name)
+            old, new = saved.job.get(option.name, option.default), getattr(self.job, option.name)
             if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
                 if not np.array_equal(old, new):
-                    return f"its {flag('init' if option.name == 'start' else option.name)} file differed"
-            elif old != new and option.metadata:
+                    return (
+                        f"its {flag(option.name if option.name == 'degradation' else 'init')} file differed"
+                    )
+            elif old != new and option.metadata and not option.metadata.get("adjustable"):
                 return f"its {flag(option.name)} was {'not given' if old is None else old}"
-        if json.dumps(saved.topology, sort_keys=True) != json.dumps(self._topology, sort_keys=True):
+        if json.dumps(saved.topology, sort_keys=True) != json.dumps(self.topology.to_dict(), sort_keys=True):
             return "its schedule differed"
         return "its data differed" if saved.source != self._source else None
 
     def _save(self, state: CoordinatorState) -> None:
-        self._checkpoints.save(
-            CoordinatorCheckpoint(self._job, self._topology, state, self.seconds, self._source)
+        checkpoint = CoordinatorCheckpoint(
+            job=vars(self.job),
+            topology=self.topology.to_dict(),
+            state=recast(state, StoredState),
+            seconds=self.seconds,
+            source=self._source,
         )
+        self._checkpoints.save(checkpoint)
 
     def store(self, coordinator: Coordinator) -> None:
         if self.stores:
@@ -146,13 +158,10 @@ class RunDirectory(Record):
 
     def conclude(self, coordinator: Coordinator) -> None:
         super().conclude(coordinator)
-        assert self.model is not None
+        assert self.model is not None and self.summary is not None
         save_model(self.path / "model.npz", self.model)
-        self._write_json("summary.json", self.summary, 2)
-
-    def _write_json(self, name: str, value: Any, indent: int | None) -> None:
-        with replacing(self.path / name) as stream:
-            stream.write(json.dumps(value, indent=indent).encode() + b"\n")
+        write_atoms(self.path / "atoms.csv", self.model, self.summary["atom_shares"])
+        SUMMARY.write_json(self.path / "summary.json", self.summary, indent=2)
 
 
 @contextmanager

@@ -14,16 +14,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from d4l_net.arrays import Array
-from d4l_net.errors import D4LError
+from d4l_net.errors import D4LError, ErrorKind
 from d4l_net.job import Job
-from d4l_net.problems.catalog import Parameters
+from d4l_net.methods.catalog import method_of
+from d4l_net.model import Model
 from d4l_net.protocol.actions import Action, Exit, Measure, Pool, Publish, Send, Work
-from d4l_net.protocol.agent import Agent
-from d4l_net.protocol.coordinator import Coordinator, CoordinatorState
-from d4l_net.protocol.learner import Shard, Snapshot
+from d4l_net.protocol.agent.learner import Snapshot
+from d4l_net.protocol.agent.machine import Agent
+from d4l_net.protocol.coordinator.machine import Coordinator, CoordinatorState
 from d4l_net.protocol.messages import Hello, Message, Welcome
-from d4l_net.protocol.rounds import Progress, Timing
-from d4l_net.runtime.record import Record
+from d4l_net.protocol.timing import Timing
+from d4l_net.runtime.journal import Journal
+from d4l_net.shards.shard import Shard
 from d4l_net.topology.spec import Topology
 from d4l_net.topology.weights import mixing_matrix
 
@@ -37,14 +39,15 @@ _AT_ONCE = (0.0,)
 class MemorySite:
     shard: Shard
     saved: Snapshot | None = None
-    dictionary: Array | None = None  # the agent's own result
+    shard_name: str = ""
+    model: Model | None = None  # the agent's own result
     codes: Array | None = None
 
     def load(self, welcome: Welcome) -> tuple[Shard, Snapshot | None]:
         return self.shard, self.saved
 
-    def deliver(self, parameters: Parameters, dictionary: Array, codes: Array) -> None:
-        self.dictionary, self.codes = dictionary, codes
+    def deliver(self, model: Model, codes: Array) -> None:
+        self.model, self.codes = model, codes
 
 
 class Simulation:
@@ -55,14 +58,17 @@ class Simulation:
         job: Job,
         topology: Topology,
         shards: Sequence[Shard],
-        record: Record | None = None,
+        journal: Journal | None = None,
         timing: Timing | None = None,
         pooled: bool | None = None,
         threads: int = 1,
+        names: Sequence[str] = (),
     ) -> None:
         self.job, self.topology, self.timing = job, topology, timing or Timing()
-        self.record = record or Record()
+        self.journal = journal or Journal()
         self.sites = {agent: MemorySite(shard) for agent, shard in enumerate(shards)}
+        for site, name in zip(self.sites.values(), names, strict=False):
+            site.shard_name = name
         self.agents: dict[int, Agent] = {}
         self.now = 0.0
         self.done = False
@@ -80,12 +86,12 @@ class Simulation:
         self._owners: dict[bytes, int] = {}
         self._chance = random.Random(job.seed)
         self.coordinator: Coordinator | None = None
-        self.start_coordinator(CoordinatorState("simulation", Progress()))
+        self.start_coordinator(CoordinatorState("simulation"))
         for agent in self.sites:
             self.start_agent(agent)
 
     def _is_large(self, shard: Shard) -> bool:
-        if self.job.drop or self.job.method == "prox-pda":
+        if self.job.drop or self.job.wire == "coded" or not method_of(self.job).mixes:
             return False
         links = self.topology.build(range(self.job.agents), self.job.seed).links
         edges = len(np.unique(links[:, 1] * self.job.agents + links[:, 2]))
@@ -166,23 +172,24 @@ class Simulation:
         if agent in self.agents:
             self._agent_does(agent, self.agents[agent].on_peer(sender, message, self.now))
 
-    def _start_work(self, work: Work) -> Callable[[], float]:
-        """Returns a call that waits for the work, and gives its seconds."""
+    def _start_work(self, work: Work) -> Callable[[], tuple[object, float]]:
+        """Returns a call that waits for the work, and gives its result and its seconds."""
 
-        def timed() -> float:
+        def timed() -> tuple[object, float]:
             began = time.perf_counter()
-            work.run()
-            return time.perf_counter() - began
+            return work.run(), time.perf_counter() - began
 
         if self._workers:
             return self._workers.submit(timed).result
-        seconds = timed()
-        return lambda: seconds
+        outcome = timed()
+        return lambda: outcome
 
-    def _work_done(self, agent: int, machine: Agent, scripted: float, outcome: Callable[[], float]) -> None:
-        seconds = outcome()
+    def _work_done(
+        self, agent: int, machine: Agent, scripted: float, outcome: Callable[[], tuple[object, float]]
+    ) -> None:
+        result, seconds = outcome()
         if self.agents.get(agent) is machine:
-            self._agent_does(agent, machine.on_work_done(scripted or seconds, self.now))
+            self._agent_does(agent, machine.on_work_done(result, scripted or seconds, self.now))
 
     def command(self, message: Message) -> None:
         """As an operator would give it."""
@@ -201,10 +208,10 @@ class Simulation:
                     )
             elif isinstance(action, Exit):
                 if action.error:
-                    raise D4LError(action.error)
+                    raise action.error
                 self.done = True
             else:
-                self.record.perform(action, coordinator)
+                self.journal.perform(action, coordinator)
                 if self.on_measure and isinstance(action, Measure):
                     self.on_measure(action.row)
         self._set_alarm(COORDINATOR, coordinator.wake_at)
@@ -228,16 +235,16 @@ class Simulation:
                     self._pool.append(agent)
                     if len(self._pool) == len(self.agents):
                         self.at(self.now, self._mix, action)
-                case Exit(error=str(error)):
-                    raise D4LError(error)
+                case Exit(error=D4LError() as error) if error.kind != ErrorKind.EVICTED:
+                    raise error
                 case Exit():
                     del self.agents[agent]
                     return
         self._set_alarm(agent, machine.wake_at)
 
     def _mix(self, pool: Pool) -> None:
-        assert self.coordinator is not None and self.coordinator.rounds.plan is not None
-        schedule, self._pool = self.coordinator.rounds.plan.schedule, []
+        assert self.coordinator is not None and self.coordinator.course.epoch is not None
+        schedule, self._pool = self.coordinator.course.epoch.plan.schedule, []
         phase = pool.round % schedule.period
         if self._matrix is None or self._matrix[0] != phase:
             self._matrix = (phase, mixing_matrix(schedule, self.job.weights, phase))

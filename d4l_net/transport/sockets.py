@@ -15,16 +15,17 @@ from typing import Any
 import zmq
 
 from d4l_net.errors import D4LError
+from d4l_net.protocol.messages import MOST_ROUNDS_A_TICK
 from d4l_net.transport.addresses import Endpoint
 
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
 
 #: Messages queued for one peer, in each direction. Sizes are capped too, so a stalled peer holds bounded bytes.
-QUEUE_LENGTH = 16
+QUEUE_LENGTH = 4 * MOST_ROUNDS_A_TICK
 #: Room for framing, encryption and a message's small fields.
 FRAME_SLACK = 4096
-_FAIR_SHARE = 16  # messages taken from one socket before the others get a turn
+FAIR_SHARE = 16  # messages taken from one socket before the others get a turn
 _NOW = int(zmq.NOBLOCK)
 
 
@@ -77,7 +78,7 @@ def bind(server: Socket, endpoint: Endpoint) -> int:
     return int(server.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
 
 
-def send(sender: Socket, frame: bytes) -> None:
+def send(sender: Socket, frame: bytes | bytearray) -> None:
     """A full queue loses the message, which the protocol repairs; blocking would stall everything else."""
     try:  # noqa: SIM105  (a context manager costs more than the send)
         sender.send(frame, _NOW)
@@ -95,7 +96,7 @@ def next_frame(receiver: Socket) -> bytes | None:
 
 def arrivals(receiver: Socket) -> Iterator[list[bytes]]:
     """The messages waiting on a socket, each with all its frames."""
-    for _ in range(_FAIR_SHARE):
+    for _ in range(FAIR_SHARE):
         if (first := next_frame(receiver)) is None:
             return
         frames = [first]

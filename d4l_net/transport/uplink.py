@@ -10,13 +10,13 @@ from typing import Any
 
 import zmq
 
-from d4l_net.errors import D4LError
+from d4l_net.errors import D4LError, ErrorKind
 from d4l_net.job import MAX_MESSAGE_BYTES
 from d4l_net.protocol.codec import BadMessage, VersionMismatch, decode, encode
-from d4l_net.protocol.messages import PROTOCOL_VERSION, Command, Message, Outcome, Refusal
+from d4l_net.protocol.messages import Command, Message, Refusal, Status
 from d4l_net.transport import sockets
 from d4l_net.transport.addresses import Endpoint
-from d4l_net.transport.tokens import Token
+from d4l_net.transport.identities import Token
 
 _FAILURES = (
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL,
@@ -91,8 +91,7 @@ class Uplink:
             message = decode(frame)
         except VersionMismatch as error:
             raise D4LError(
-                f"the coordinator speaks protocol version {error.version}, and this program speaks "
-                f"{PROTOCOL_VERSION}; install the same d4l-net release on both"
+                error.advice(here="this machine", there="the coordinator"), ErrorKind.VERSION
             ) from None
         except BadMessage:
             message = None
@@ -110,12 +109,15 @@ class Uplink:
             if now - self._refused_since > _REFUSED_FOR and self.heard_at is None:
                 raise D4LError(
                     f"{self._coordinator} refuses the handshake: wrong token, or --insecure on one side only; "
-                    "copy the token from this job's --out directory"
+                    "copy the token from this job's --out directory",
+                    ErrorKind.TOKEN,
                 )
 
 
-def command(coordinator: Endpoint, token: Token, name: str, insecure: bool = False) -> dict[str, Any]:
-    """Give `status`, `pause`, `resume` or `stop`, and return the status that follows. Each is safe to repeat."""
+def command(
+    coordinator: Endpoint, token: Token, name: str, insecure: bool = False, agent: str = ""
+) -> dict[str, Any]:
+    """Give an operator's command, and return the status that follows. Each is safe to repeat."""
     replies: list[Message | None] = []
     with (
         sockets.new_context(insecure) as context,
@@ -126,13 +128,13 @@ def command(coordinator: Endpoint, token: Token, name: str, insecure: bool = Fal
         deadline = now + _COMMAND_TIMEOUT
         while not replies and now < deadline:
             if uplink.tend() or now >= repeat_at:
-                uplink.send(Command(name))
+                uplink.send(Command(name, agent))
                 repeat_at = now + 2.0
             loop.run_once(now + 0.1)
             now = time.monotonic()
     match replies:
         case [Refusal(reason=reason), *_]:
             raise D4LError(f"{name} was refused: {reason}")
-        case [Outcome(status=status), *_]:
+        case [Status(json=status), *_]:
             return dict(json.loads(status))
     raise D4LError(f"no answer from {coordinator}; check the address, and that the job is still running")

@@ -2,13 +2,15 @@
 
 import random
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 
+from d4l_net.methods.starts import first_dictionary
 from d4l_net.protocol.actions import Store
 from d4l_net.protocol.codec import decode, encode
-from d4l_net.protocol.rounds import Timing
-from d4l_net.runtime.record import Record
+from d4l_net.protocol.timing import Timing
+from d4l_net.runtime.journal import Journal
 from d4l_net.runtime.simulator import COORDINATOR, MemorySite, Simulation
 from tests.support import planted, simulate, simulation
 
@@ -22,7 +24,7 @@ def parts(agents, seed=0):
     return np.array_split(planted(40 * agents, features=8, atoms=4, nonzeros=1, seed=seed)[0], agents)
 
 
-class Disk(Record):
+class Disk(Journal):
     """Keeps what the coordinator stores."""
 
     stored = None
@@ -41,7 +43,7 @@ class Faulty(Simulation):
         self.checks = 0
         self._wire, self._epochs = wire, {}
         super().__init__(job, topology, shards, Disk(), timing, pooled=False)
-        self.record.stored = self.coordinator.state
+        self.journal.stored = self.coordinator.state
 
     def delays(self, sender, receiver, message):
         if self._wire:
@@ -82,7 +84,7 @@ class Faulty(Simulation):
 
     def revive(self, agent):
         if agent == COORDINATOR and self.coordinator is None:
-            self.start_coordinator(deepcopy(self.record.stored))
+            self.start_coordinator(deepcopy(self.journal.stored))
         elif agent != COORDINATOR and agent not in self.agents:
             self.sites[agent].saved = deepcopy(self.sites[agent].saved)
             self.start_agent(agent)
@@ -100,12 +102,12 @@ class Faulty(Simulation):
         return self.coordinator.status(self.now)
 
     def events(self, kind):
-        return [event for event in self.record.events if event["kind"] == kind]
+        return [event for event in self.journal.events if event["kind"] == kind]
 
     def finish(self):
         self.run(self.now + FOREVER)
         assert self.done, f"the job hung: {self.coordinator and self.status}"
-        return self.record.summary
+        return self.journal.summary
 
     def after_event(self):
         """Within an epoch, mass on agents plus mass on edges is what the members put in."""
@@ -127,7 +129,9 @@ class Faulty(Simulation):
         assert abs(weight - sum(not rosters[agent].listener for agent in members)) < 1e-9
         assert min(mixer.weight for mixer in mixers) >= 0
         self.checks += 1
-        if all(len(mass) > mixers[0].head for mass in held):  # closing rounds leave the trackers behind
+        if all(
+            len(mass) > mixers[0].head for mass in held + taken
+        ):  # closing rounds leave the trackers behind
             total = sum(held) - sum(taken)
             assert np.abs(total[mixers[0].head :] - sum(mixer.own for mixer in mixers)).max() < 1e-7
 
@@ -137,10 +141,21 @@ def faulty(shards, timing=TIMING, wire=False, **options):
 
 
 def assert_like_undisturbed(summary, shards, **options):
-    calm = simulate(shards, **(OPTIONS | options)).record.summary
+    calm = simulate(shards, **(OPTIONS | options)).journal.summary
     assert abs(summary["objective"] / calm["objective"] - 1) < 0.005
     assert summary["consensus_error"] < 1e-5
     assert summary["samples"] == sum(map(len, shards))
+
+
+def assert_learned(job, shards, **options):
+    """For a method that faults may slow down: it gains most of what an undisturbed run gains over its start."""
+    calm, samples = faulty(shards, **options).run(0.2), np.vstack(shards)
+    start = first_dictionary(calm.agents[0].learner.method)
+    calm.finish()
+    model = job.journal.model
+    frozen, best = replace(model, components=start).objective(samples), calm.journal.model.objective(samples)
+    assert best < 0.9 * frozen
+    assert frozen - model.objective(samples) > 0.7 * (frozen - best)
 
 
 def random_faults(seed, method="fast"):

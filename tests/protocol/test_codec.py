@@ -1,13 +1,14 @@
-from dataclasses import replace
+from typing import get_args
 
 import msgpack
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from d4l_net.protocol.codec import BadMessage, VersionMismatch, decode, encode
-from d4l_net.protocol.messages import MESSAGES, Command, Copy, Marker, Report, Share
+from d4l_net.protocol.messages import Command, Copy, Marker, Message, Report, Share
 from tests.protocol.faults import OPTIONS, faulty, parts
 from tests.support import simulate
 
@@ -18,7 +19,7 @@ def transcript():
     """One real message of each kind that a job sends."""
     job, seen = faulty(SHARDS, steps=2), {}
     job.work[0] = 1.0
-    job.rules.append(lambda sender, receiver, message: seen.update({type(message): encode(message)}))
+    job.rules.append(lambda sender, receiver, message: seen.update({type(message): bytes(encode(message))}))
     job.finish()
     return list(seen.values())
 
@@ -38,7 +39,7 @@ def decoded(frame):
         message = decode(frame)
     except BadMessage:
         return None
-    assert type(message) in MESSAGES
+    assert type(message) in get_args(Message)
     return message
 
 
@@ -77,8 +78,8 @@ def test_nothing_that_decodes_crashes_the_machine_that_faces_it(frames, moment):
 
 
 def test_another_version_is_told_apart_from_noise():
-    with pytest.raises(VersionMismatch, match="version 2"):
-        decode(msgpack.packb([2, "Anything", {"new": 1}]))
+    with pytest.raises(VersionMismatch, match="version 3"):
+        decode(msgpack.packb([3, "Anything", {"new": 1}]))
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 1e200])
@@ -114,4 +115,4 @@ def test_unfit_messages_are_counted_and_change_nothing():
 
     job.rules.append(inject)
     assert job.finish()["rejected"] == len(injected) == 11
-    assert np.array_equal(job.record.model.components, simulate(SHARDS, **OPTIONS).record.model.components)
+    assert np.array_equal(job.journal.model.components, simulate(SHARDS, **OPTIONS).journal.model.components)

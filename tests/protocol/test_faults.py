@@ -6,9 +6,16 @@ import pytest
 
 from d4l_net.data.schedules.files import load_topology
 from d4l_net.protocol.messages import Command, Finish, Hello, Leave, Ready, Report, Share, Tick
-from d4l_net.protocol.rounds import Timing
+from d4l_net.protocol.timing import Timing
 from d4l_net.runtime.simulator import COORDINATOR
-from tests.protocol.faults import OPTIONS, assert_like_undisturbed, faulty, parts, random_faults
+from tests.protocol.faults import (
+    OPTIONS,
+    assert_learned,
+    assert_like_undisturbed,
+    faulty,
+    parts,
+    random_faults,
+)
 from tests.support import planted, simulate, simulation
 
 SCHEDULES = int(os.environ.get("D4L_FAULT_SCHEDULES", 200))
@@ -17,8 +24,8 @@ PAPER = {"steps": 80, "tau_d": 50.0}
 
 
 def same_bits(job, **options):
-    calm = simulate(SHARDS, **(OPTIONS | options)).record
-    return np.array_equal(job.record.model.components, calm.model.components)
+    calm = simulate(SHARDS, **(OPTIONS | options)).journal
+    return np.array_equal(job.journal.model.components, calm.model.components)
 
 
 def lossy(job):
@@ -59,18 +66,18 @@ def test_fast_ends_as_if_undisturbed(fault):
 
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("method", ["linearized", "plain", "atc", "prox-pda"])
-def test_the_papers_methods_stay_finite_and_report(method, fault):
+def test_the_papers_methods_still_learn(method, fault):
     job = faulty(SHARDS, method=method, topology="torus", **PAPER)
     fault(job)
     summary = job.finish()
     assert summary["steps"] == 80
-    assert 0 < summary["objective"] < 0.5 * sum(np.square(part).sum() for part in SHARDS)
+    assert_learned(job, SHARDS, method=method, topology="torus", **PAPER)
     assert np.isfinite([summary["consensus_error"], summary["stationarity"]]).all()
 
 
 def test_the_drop_option_loses_messages_and_costs_only_rounds():
-    summary = simulate(SHARDS, drop=0.4, **OPTIONS).record.summary
-    assert summary["rounds"] > 2 * simulate(SHARDS, **OPTIONS).record.summary["rounds"]
+    summary = simulate(SHARDS, drop=0.4, **OPTIONS).journal.summary
+    assert summary["rounds"] > 2 * simulate(SHARDS, **OPTIONS).journal.summary["rounds"]
     assert_like_undisturbed(summary, SHARDS)
 
 
@@ -85,7 +92,7 @@ def test_a_starved_agent_keeps_its_weight_at_the_floor_and_shows_as_starved():
 @pytest.mark.parametrize(
     "matches",
     [
-        lambda message: isinstance(message, Tick) and message.round == 5,
+        lambda message: isinstance(message, Tick) and message.step == 5,
         lambda message: isinstance(message, Report) and message.step == 3,
         lambda message: isinstance(message, Finish),
         lambda message: isinstance(message, Leave),
@@ -121,7 +128,7 @@ def test_a_slow_agent_is_slow_not_dead(seconds):
     assert [agent["state"] for agent in status["agents"]] == ["running", "slow", "running", "running"]
     summary = job.finish()
     assert summary["epochs"] == 1
-    assert not [event for event in job.record.events if event["fault"]]
+    assert not [event for event in job.journal.events if event["fault"]]
     assert same_bits(job)
 
 
@@ -152,7 +159,7 @@ def test_a_newcomer_adopts_the_dictionary_instead_of_disturbing_it(options):
     copies = [machine.learner.mixer.dictionary() for machine in job.run(1.5).agents.values()]
     job.add(3, simulation(SHARDS, **OPTIONS).sites[3].shard)
     job.run(2).command(Command("resume"))
-    while job.coordinator.rounds.epoch < 3:
+    while job.coordinator.course.progress.epoch < 3:
         job.run(job.now + 0.01)
     adopted = job.agents[3].learner.mixer.dictionary()
     assert (np.min(copies, axis=0) - 1e-9 <= adopted).all() and (
@@ -239,8 +246,9 @@ def test_random_fault_schedules(batch):
 
 def test_random_fault_schedules_under_the_papers_method():
     for seed in range(SCHEDULES // 10):
-        summary = random_faults(seed, "linearized")[0].finish()
-        assert summary["steps"] == 60 and np.isfinite(summary["objective"])
+        job, shards, options = random_faults(seed, "linearized")
+        assert job.finish()["steps"] == 60
+        assert_learned(job, shards, **options)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -248,7 +256,7 @@ def test_undoing_a_trial_under_loss_keeps_every_atom(seed):
     """A trial often finds the same atom with the other sign, and shares in flight would cancel it."""
     shards, options = np.array_split(planted(450)[0], 3), {"atoms": 8, "seed": seed}
     assert_like_undisturbed(
-        simulate(shards, drop=0.4, **(OPTIONS | options)).record.summary, shards, **options
+        simulate(shards, drop=0.4, **(OPTIONS | options)).journal.summary, shards, **options
     )
 
 
@@ -282,7 +290,7 @@ def test_an_agent_in_a_restart_loop_is_evicted():
 @pytest.mark.parametrize("delay", [0.03, 0.1, 0.3])
 def test_stop_and_a_crash_during_a_trial_save_the_settled_dictionary(victim, delay):
     job = faulty(SHARDS)
-    while not (job.agents[0].learner and job.agents[0].learner.method.before_trial is not None):
+    while not (job.agents[0].learner and job.agents[0].learner.method.fallback is not None):
         job.run(job.now + 0.011)
     job.run(job.now + delay).checkpoint(1)
     job.command(Command("stop"))
@@ -302,10 +310,10 @@ def test_stop_leaves_out_a_newcomer_that_has_heard_nothing():
 def test_a_link_that_was_left_out_is_tried_again_when_it_is_needed():
     job = faulty(SHARDS[:3], topology="complete", steps=3000)
     job.during(0, 60, lambda by, to, message: [] if (by, to, type(message)) == (0, 1, Share) else None)
-    assert job.run(70).coordinator.rounds.plan.cuts == {(0, 1)}
+    assert job.run(70).coordinator.course.epoch.plan.cuts == {(0, 1)}
     job.rules.append(lambda by, to, _: [] if (by, to) == (2, 1) else None)
     job.run(100)
-    assert (job.status["state"], job.coordinator.rounds.plan.cuts) == ("running", {(2, 1)})
+    assert (job.status["state"], job.coordinator.course.epoch.plan.cuts) == ("running", {(2, 1)})
 
 
 def test_a_newcomers_claim_to_be_ahead_is_ignored():

@@ -2,22 +2,24 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from d4l_net.protocol.pushsum import PushSum
+from d4l_net.protocol.mixing.pushsum import PushSum
 
 
 @given(st.integers(2, 6), st.integers(0, 2**32 - 1), st.floats(0, 0.7))
 def test_weight_and_tracked_sums_are_conserved_and_spread_despite_loss(agents, seed, loss):
     random = np.random.default_rng(seed)
     starts = random.standard_normal((agents, 2, 3))
-    mixers = [PushSum(start, 5, agents) for start in starts]
+    mixers = [PushSum(1, start, 5, agents) for start in starts]
     width = len(mixers[0].mass)
     for turn in range(250):
         if turn < 20:
             mixers[random.integers(agents)].contribute(random.standard_normal(5))
         sent = [
             mixer.send(
+                turn,
                 {other: 1 / agents for other in range(agents) if other != agent and random.random() < 0.7},
                 width,
+                (),
             )
             for agent, mixer in enumerate(mixers)
         ]

@@ -13,6 +13,7 @@ import numpy as np
 
 from d4l_net.arrays import Array
 from d4l_net.errors import printable
+from d4l_net.store.exports import as_text
 from d4l_net.store.files import replacing
 
 if TYPE_CHECKING:
@@ -55,9 +56,7 @@ def _csv(grouping: Grouping) -> bytes:
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(("index", "name", "group"))
     for index, label in enumerate(grouping.labels):
-        name = printable(grouping.names[index]) if grouping.names else ""
-        is_formula = name.lstrip().startswith(("=", "+", "-", "@"))  # to a spreadsheet
-        writer.writerow((index, "'" * is_formula + name, label))
+        writer.writerow((index, as_text(grouping.names[index]) if grouping.names else "", label))
     return stream.getvalue().encode()
 
 

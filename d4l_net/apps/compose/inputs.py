@@ -9,7 +9,7 @@ import numpy as np
 
 from d4l_net.data.table import Table
 from d4l_net.job import Job, flag
-from d4l_net.runtime.site import fingerprint
+from d4l_net.runtime.checks import fingerprint
 from d4l_net.store.compose_record import ComposeRecord, Setting
 from d4l_net.topology.spec import Topology
 

@@ -12,15 +12,13 @@ from pathlib import Path
 from d4l_net.apps.compose.inputs import describe_inputs, difference
 from d4l_net.apps.compose.places import Mounts, Variables
 from d4l_net.apps.demo import write_demo_shards
-from d4l_net.data.reader import read_samples
 from d4l_net.data.shards import list_shards
 from d4l_net.data.table import ReadOptions, Table, counted
 from d4l_net.errors import D4LError, ErrorKind
 from d4l_net.job import Job
-from d4l_net.protocol.membership import class_order, misfit
-from d4l_net.protocol.messages import ShardFacts
-from d4l_net.protocol.plan import check_pairing
-from d4l_net.runtime.site import make_shard
+from d4l_net.protocol.coordinator.plan import check_pairing
+from d4l_net.runtime.checks import check_tables
+from d4l_net.runtime.site import read_for
 from d4l_net.store.compose_record import RECORD_NAME, ComposeRecord, read_record, write_record
 from d4l_net.topology.spec import Topology
 
@@ -54,7 +52,7 @@ def prepare(
         _write_demo(job.agents, mounts.demo)
         with _as_daemons(variables):
             tables = _read_shards(mounts.demo, "the demo data", job, reading)
-    _check_tables(job, tables)
+    check_tables(job, tables)
     # The agents' folders are made here, so that the owner can remove what the agents write.
     for folder in (out, agents, *(agents / str(agent) for agent in range(job.agents))):
         _share(folder, owner, variables.ids[1])
@@ -122,29 +120,7 @@ def _read_shards(folder: Path, name: str, job: Job, reading: ReadOptions) -> dic
             f"SHARDS {name} holds {counted(len(paths), 'shard')}, and AGENTS is {job.agents}; "
             f"set AGENTS={len(paths)}"
         )
-    return {
-        path.name: read_samples(path, reading, transpose=job.transpose, dtype=job.precision) for path in paths
-    }
-
-
-def _check_tables(job: Job, tables: dict[str, Table]) -> None:
-    """The coordinator's checks."""
-    facts: dict[str, ShardFacts] = {}
-    for name, table in tables.items():
-        try:
-            facts[name] = make_shard(table, job).facts
-        except D4LError as error:
-            raise D4LError(f"{name}: {error}") from None
-    reference = max(facts, key=lambda name: bool(facts[name].columns))
-    for name, fact in facts.items():
-        if reason := misfit(fact, facts[reference], reference):
-            raise D4LError(f"{name}: {reason}")
-    job.parameters(
-        facts[reference].features,
-        sum(fact.samples for fact in facts.values()),
-        sum(fact.energy for fact in facts.values()),
-        class_order({label for fact in facts.values() for label in fact.classes}),
-    )
+    return {path.name: read_for(job, path, reading) for path in paths}
 
 
 def _write_demo(agents: int, volume: Path) -> None:

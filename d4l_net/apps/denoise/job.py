@@ -16,6 +16,7 @@ from d4l_net.data.pictures.patches import patch_windows
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError
 from d4l_net.job import Job
+from d4l_net.methods.catalog import method_of, precision_of
 from d4l_net.runtime.resources import core_count
 from d4l_net.store.model_file import load_model
 
@@ -45,7 +46,7 @@ class NoisyImage:
         if job.start is None:
             area = self.pixels.shape[0] * self.pixels.shape[1]
             defaults["atoms"] = max(2, min(_MOST_ATOMS, area // _PIXELS_PER_ATOM))
-        if job.method == "fast":
+        if method_of(job).closes:  # any other needs many more steps, and has to see for itself
             defaults["steps"] = _STEPS if job.tol == Job.tol else None
         return defaults
 
@@ -63,7 +64,7 @@ class NoisyImage:
             patches = np.moveaxis(colours @ colour_basis(channels).T, 3, 1).reshape(-1, PATCH_SIZE**2)
             parts.append(patches - patches.mean(axis=1, keepdims=True))
         return [
-            Table(patches.astype(job.precision), patch_shape=(PATCH_SIZE, PATCH_SIZE))
+            Table(patches.astype(precision_of(job)), patch_shape=(PATCH_SIZE, PATCH_SIZE))
             for patches in _select(parts, _DETAIL * (self.sigma / self.peak) ** 2)
         ]
 
