@@ -20,11 +20,12 @@ from sklearn.preprocessing import StandardScaler
 from d4l_net.arrays import Array
 from d4l_net.data.table import Table
 from d4l_net.job import Job
+from d4l_net.methods.catalog import precision_of
 from d4l_net.model import Model
 from d4l_net.problems.supervised import Supervised
+from d4l_net.runtime.checks import make_shard
 from d4l_net.runtime.launcher import split_table
 from d4l_net.runtime.simulator import Simulation
-from d4l_net.runtime.site import make_shard
 from d4l_net.topology.spec import Topology
 
 SCALES = (1.0, 1e-4, 255.0)
@@ -32,9 +33,9 @@ SCALES = (1.0, 1e-4, 255.0)
 
 def learn(samples: Array, labels: Array | None = None, **options: Any) -> Model:
     job = Job(**options)
-    table = Table(samples.astype(job.precision), labels=None if labels is None else labels.astype(str))
+    table = Table(samples.astype(precision_of(job)), labels=None if labels is None else labels.astype(str))
     shards = [make_shard(part, job) for part in split_table(table, job.agents)]
-    model = Simulation(job, Topology.builtin(job.topology), shards).run().record.model
+    model = Simulation(job, Topology.builtin(job.topology), shards).run().journal.model
     assert model is not None
     return model
 

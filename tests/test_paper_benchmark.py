@@ -58,7 +58,7 @@ def test_a_point_of_a_curve_equals_the_summary_of_a_job_that_ends_there():
     outcome = runs.simulate(runs.Data("planted", samples), runs.paper_job("plain", 14, **options), "ring")
     summary = simulate(
         np.array_split(samples, 4), topology="ring", method="plain", steps=5, **options
-    ).record.summary
+    ).journal.summary
     for name in ("objective", "consensus_error", "stationarity"):
         assert outcome.after(10)[name] == pytest.approx(summary[name], rel=1e-9)
 

@@ -15,7 +15,7 @@ from d4l_net.apps.denoise.rebuilding import psnr, rebuild
 from d4l_net.arrays import Array
 from d4l_net.data.pictures.patches import extract_patches
 from d4l_net.job import Job, flag
-from d4l_net.protocol.learner import Learner
+from d4l_net.protocol.agent.learner import Learner
 
 SIGMA, SIDE = 24.5 / 255, 8
 PROBLEM: dict[str, Any] = {"atoms": SIDE * SIDE, "l1": 1 / SIDE, "l2": 1 / SIDE, "center": True}

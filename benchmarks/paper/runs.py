@@ -16,11 +16,12 @@ from d4l_net.arrays import Array
 from d4l_net.data.schedules.files import load_topology
 from d4l_net.data.table import Table
 from d4l_net.job import Job
+from d4l_net.methods.catalog import precision_of
 from d4l_net.problems.problem import consensus_error
-from d4l_net.protocol.learner import Learner
-from d4l_net.protocol.plan import check_pairing
+from d4l_net.protocol.agent.learner import Learner
+from d4l_net.protocol.coordinator.plan import check_pairing
+from d4l_net.runtime.checks import make_shard
 from d4l_net.runtime.simulator import Simulation
-from d4l_net.runtime.site import make_shard
 from d4l_net.store.files import replacing
 from d4l_net.topology.spec import BUILTIN
 
@@ -126,10 +127,10 @@ def simulate(data: Data, job: Job, network: str, seconds: float | None = None) -
     job.check()
     check_pairing(job, topology)
     parts = np.array_split(data.samples, job.agents)
-    shards = [make_shard(Table(np.array(part, job.precision, order="C")), job) for part in parts]
+    shards = [make_shard(Table(np.array(part, precision_of(job), order="C")), job) for part in parts]
     simulation = Simulation(job, topology, shards)
     simulation.on_measure = observer = _Observer(simulation, data.score, seconds)
-    model = simulation.run().record.model
+    model = simulation.run().journal.model
     assert model is not None
     return Outcome(job, observer.curve, model.components)
 

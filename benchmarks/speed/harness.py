@@ -20,7 +20,7 @@ import spams
 from d4l_net.arrays import Array
 from d4l_net.runtime.resources import core_count
 from d4l_net.transport.addresses import parse_endpoint
-from d4l_net.transport.tokens import read_token
+from d4l_net.transport.identities import read_token
 from d4l_net.transport.uplink import command
 
 CORES = core_count()

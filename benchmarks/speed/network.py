@@ -14,9 +14,9 @@ from benchmarks.speed.harness import Bench, daemons, megabytes
 from d4l_net.data.schedules.files import load_topology
 from d4l_net.data.table import Table
 from d4l_net.job import Job
+from d4l_net.runtime.checks import make_shard
 from d4l_net.runtime.launcher import split_table
 from d4l_net.runtime.simulator import Simulation
-from d4l_net.runtime.site import make_shard
 
 _TOPOLOGIES = Path(__file__).resolve().parents[2] / "topologies"
 _PERIOD = 300
@@ -77,7 +77,7 @@ def traffic(bench: Bench) -> Iterator[str]:
             settings = {"problem": "nnsc", "atoms": 49, "l1": 1 / 19, "l2": 1 / 19, "dtype": "float32"}
             job = Job(agents=10, method=method, steps=steps, **settings, **tuning)
             shards = [make_shard(table, job) for table in split_table(Table(faces.copy()), 10)]
-            summary = Simulation(job, topology, shards).run().record.summary
+            summary = Simulation(job, topology, shards).run().journal.summary
             assert summary is not None
             if summary["objective"] <= target:
                 break

@@ -49,4 +49,4 @@ def test_demo_shards_are_written_once(tmp_path):
 def test_linearized_settles_on_the_demo_shards(tmp_path):
     write_demo_shards(4, tmp_path)
     parts = [np.load(path) for path in list_shards(tmp_path)]
-    assert simulate(parts, method="linearized", steps=40).record.summary["consensus_error"] < 0.005
+    assert simulate(parts, method="linearized", steps=40).journal.summary["consensus_error"] < 0.005

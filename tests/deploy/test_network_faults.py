@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from d4l_net.transport.addresses import Endpoint
-from d4l_net.transport.tokens import read_token
+from d4l_net.transport.identities import read_token
 from d4l_net.transport.uplink import command
 from tests.deploy.hosts import run, tool
 from tests.support import planted, simulate, until
@@ -69,7 +69,7 @@ class Sites:
         for daemon in (self.coordinator, *self.agents.values()):
             daemon.ends()
         summary = json.loads((self.out / "summary.json").read_text())
-        calm = simulate(self.parts, topology=self.topology, **OPTIONS).record.summary
+        calm = simulate(self.parts, topology=self.topology, **OPTIONS).journal.summary
         assert summary["objective"] == pytest.approx(calm["objective"], rel=0.005)
         assert summary["consensus_error"] <= 1e-5
         assert summary["members"] == list(range(len(self.hosts)))

@@ -60,14 +60,14 @@ def test_every_variant_follows_the_paper(schedule, options, variant, tolerance):
     D, X = reference(**variant)
     assert np.abs(D[0] - reference()[0][0]).max() > 10 * tolerance  # the variant matters
     for agent, site in job.sites.items():
-        assert np.abs(site.dictionary - D[agent].T).max() < tolerance
+        assert np.abs(site.model.dictionary - D[agent].T).max() < tolerance
         assert np.abs(site.codes - X[agent].T).max() < tolerance
 
 
 @pytest.mark.parametrize("options", [OPTIONS, {"steps": 10, "dtype": "float64"}], ids=["linearized", "fast"])
 def test_mixing_by_a_matrix_product_equals_mixing_by_edges(schedule, options):
     by_edges, by_matrix = (
-        simulate(SHARDS, topology=schedule, arguments={"pooled": pooled}, **options).record
+        simulate(SHARDS, topology=schedule, arguments={"pooled": pooled}, **options).journal
         for pooled in (False, True)
     )
     assert np.abs(by_edges.model.components - by_matrix.model.components).max() < 1e-9
@@ -80,7 +80,9 @@ def test_simulated_agents_on_threads_give_the_same_bits(schedule, options):
     shards = np.array_split(planted(30_000, features=7, atoms=5)[0], 4)  # large enough to get threads
     options = options | {"tau_d": 2e4}
     alone, side_by_side = (
-        simulate(shards, topology=schedule, arguments={"threads": threads}, **options).record.model.components
+        simulate(
+            shards, topology=schedule, arguments={"threads": threads}, **options
+        ).journal.model.components
         for threads in (1, 3)
     )
     assert np.array_equal(alone, side_by_side)

@@ -11,7 +11,7 @@ from d4l_net.methods.paper import QuadraticCodes
 from d4l_net.problems.constraints import NonNegative, Unconstrained
 from d4l_net.problems.penalties import ElasticNet
 from d4l_net.problems.problem import Regulariser
-from d4l_net.protocol.plan import check_pairing
+from d4l_net.protocol.coordinator.plan import check_pairing
 from d4l_net.store.model_file import load_model
 from d4l_net.topology.schedule import Schedule
 from d4l_net.topology.spec import Topology
@@ -125,7 +125,7 @@ def assert_same(copies, codes, expected):
 
 def results(run):
     sites = run.sites.values()
-    return [site.dictionary for site in sites], [site.codes for site in sites]
+    return [site.model.dictionary for site in sites], [site.codes for site in sites]
 
 
 @pytest.mark.parametrize("pooled", [False, True])

@@ -14,7 +14,7 @@ def assert_as_good_as_pooling(shards, truth=ATOMS, **options):
     `fast` may end lower, since under --l2 a twin of a common atom can be worth more than a rare atom. So its
     figure is also checked against an independent evaluation of its model.
     """
-    record, samples = simulate(shards, atoms=len(truth), **options).record, np.vstack(shards)
+    record, samples = simulate(shards, atoms=len(truth), **options).journal, np.vstack(shards)
     weights, atoms = (record.model.parameters.l1, record.model.parameters.l2), record.model.components
     true = pooled.objective(samples, atoms, pooled.best_codes(samples, atoms, *weights), *weights)
     assert record.summary["ending"] == "converged"
@@ -60,7 +60,7 @@ def test_recovers_an_overcomplete_planted_dictionary(seed):
     samples, atoms = planted(1500, features=20, atoms=30, nonzeros=3, seed=seed)
     learned = simulate(
         np.array_split(samples, 3), atoms=30, l1=0.1, l2=0.0, seed=seed
-    ).record.model.components
+    ).journal.model.components
     assert np.abs(atoms @ learned.T).max(axis=1).min() > 0.99
 
 
@@ -80,7 +80,7 @@ def test_a_large_sorted_shard_is_sampled_without_bias():
 
 @pytest.mark.parametrize("steps", [1, 2, 9, 70])
 def test_takes_exactly_the_steps_asked_for_and_reports_the_true_objective(steps):
-    record = simulate(np.array_split(SAMPLES, 3), atoms=10, l1=0.2, l2=0.1, steps=steps).record
+    record = simulate(np.array_split(SAMPLES, 3), atoms=10, l1=0.2, l2=0.1, steps=steps).journal
     atoms = record.model.components.astype(float)
     true = pooled.objective(SAMPLES, atoms, pooled.best_codes(SAMPLES, atoms, 0.2, 0.1), 0.2, 0.1)
     assert record.summary["steps"] == steps
@@ -105,23 +105,24 @@ def test_takes_exactly_the_steps_asked_for_and_reports_the_true_objective(steps)
 def test_degenerate_data_stays_finite(shards, method, problem):
     steps = None if method == "fast" else 20
     job = simulate(shards, atoms=12, method=method, problem=problem, normalize=True, steps=steps)
-    assert job.record.summary["ending"] != "limit"
-    assert np.isfinite([job.record.summary[name] for name in ("objective", "stationarity")]).all()
+    assert job.journal.summary["ending"] != "limit"
+    assert np.isfinite([job.journal.summary[name] for name in ("objective", "stationarity")]).all()
     assert all(
-        np.isfinite(site.codes).all() and np.isfinite(site.dictionary).all() for site in job.sites.values()
+        np.isfinite(site.codes).all() and np.isfinite(site.model.dictionary).all()
+        for site in job.sites.values()
     )
 
 
 def test_an_l1_that_zeroes_every_code_gets_a_range_that_works():
-    summary = simulate([SAMPLES], atoms=10, l1=50.0).record.summary
+    summary = simulate([SAMPLES], atoms=10, l1=50.0).journal.summary
     assert summary["unused_atoms"] == 10
     low, high = map(float, summary["warnings"][0].partition("between ")[2].split(" and "))
     for l1 in (low, high):
-        assert simulate([SAMPLES], atoms=10, l1=l1).record.summary["unused_atoms"] == 0
+        assert simulate([SAMPLES], atoms=10, l1=l1).journal.summary["unused_atoms"] == 0
 
 
 def test_duplicate_atoms_are_reported():
-    summary = simulate([planted(200, atoms=2, nonzeros=1, noise=0)[0]], atoms=5, l2=1.0).record.summary
+    summary = simulate([planted(200, atoms=2, nonzeros=1, noise=0)[0]], atoms=5, l2=1.0).journal.summary
     assert summary["duplicate_atoms"] == 3
     assert "repeat another" in summary["warnings"][0]
 
@@ -130,7 +131,7 @@ def test_duplicate_atoms_are_reported():
 def test_faces_on_n4(real_data, steps, target, rounds):
     faces = np.load(real_data / "cbcl_faces.npy").astype(float)
     options = {"problem": "nnsc", "atoms": 49, "l1": 1 / 19, "l2": 1 / 19, "normalize": True, "steps": steps}
-    record = simulate(np.array_split(faces, 10), topology=ROOT / "topologies/n4.toml", **options).record
+    record = simulate(np.array_split(faces, 10), topology=ROOT / "topologies/n4.toml", **options).journal
     assert record.summary["objective"] < target
     assert record.summary["rounds"] <= rounds
     faces /= np.linalg.norm(faces, axis=1, keepdims=True)

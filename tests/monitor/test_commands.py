@@ -15,10 +15,10 @@ import pytest
 
 from d4l_net.errors import D4LError
 from d4l_net.monitor import follow
-from d4l_net.protocol.status import AGENT_STATES, JOB_STATES
+from d4l_net.protocol.coordinator.status import AGENT_STATES, JOB_STATES
 from d4l_net.transport import sockets, uplink
 from d4l_net.transport.addresses import Endpoint
-from d4l_net.transport.tokens import Keyring
+from d4l_net.transport.identities import Keyring
 from tests.support import ENVIRONMENT, PATIENCE, ROOT, cli, planted, until
 
 ENDLESS = ("--agents", 2, "--atoms", 4, "--steps", 10**6, "--round-interval", 0.05)

@@ -12,6 +12,7 @@ from PIL import Image
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError
 from d4l_net.job import Job
+from d4l_net.methods.catalog import precision_of
 from d4l_net.monitor.atoms import tile_atoms
 from d4l_net.monitor.charts import draw_curve
 from d4l_net.monitor.report import write_report
@@ -56,7 +57,7 @@ class Page(HTMLParser):
 def run(out, facts=None, topology=None, **options):
     topology = topology or Topology.builtin("exponential")
     job = replace(Job(agents=2, atoms=4, steps=5, topology=topology.name), **options)
-    table = Table(planted(60, features=12)[0].astype(job.precision), **(facts or {}))
+    table = Table(planted(60, features=12)[0].astype(precision_of(job)), **(facts or {}))
     return run_job(job, topology, split_table(table, job.agents), out, simulate=True)
 
 

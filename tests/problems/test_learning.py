@@ -16,7 +16,7 @@ BLUR = 0.6 * np.eye(FEATURES) + 0.3 * np.roll(np.eye(FEATURES), 1, axis=1)  # no
 
 def learn(samples, labels=None, **options):
     labels = None if labels is None else np.array_split(labels, 2)
-    return simulate(np.array_split(samples, 2), labels=labels, **options).record
+    return simulate(np.array_split(samples, 2), labels=labels, **options).journal
 
 
 def error(found, truth):

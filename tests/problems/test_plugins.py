@@ -35,7 +35,7 @@ def test_a_registered_penalty_shapes_the_codes(method, monkeypatch):
     exec(PLUGIN, plugin := {})
     register_problem("lopsided", plugin["lopsided"])
     done = simulate(np.split(SAMPLES, 2), problem="lopsided", method=method, steps=20)
-    assert is_lopsided(done.sites[0].codes) and is_lopsided(done.record.model.encode(SAMPLES))
+    assert is_lopsided(done.sites[0].codes) and is_lopsided(done.journal.model.encode(SAMPLES))
     with pytest.raises(D4LError, match="is built in"):
         register_problem("nnsc", plugin["lopsided"])
 

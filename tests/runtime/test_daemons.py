@@ -8,7 +8,7 @@ import time
 import numpy as np
 import pytest
 
-from d4l_net.transport.tokens import Keyring
+from d4l_net.transport.identities import Keyring
 from tests.support import ENVIRONMENT, cli, planted, simulate, until
 
 SHARDS = np.array_split(planted(450)[0], 3)
@@ -18,7 +18,7 @@ EAGER = ("--checkpoint-every", 0.01)  # so that a kill is likely to land in a ch
 
 
 def calm(shards=SHARDS, **options):
-    return simulate(shards, atoms=8, l1=0.3, l2=0.2, **options).record
+    return simulate(shards, atoms=8, l1=0.3, l2=0.2, **options).journal
 
 
 def assert_undisturbed(cluster, shards=SHARDS):

@@ -11,8 +11,8 @@ from d4l_net.protocol.codec import decode
 from d4l_net.protocol.messages import Marker, Peer, Share
 from d4l_net.transport import sockets
 from d4l_net.transport.addresses import Endpoint, parse_endpoint
+from d4l_net.transport.identities import Keyring, Token, read_token, write_token
 from d4l_net.transport.mesh import Mesh, topic
-from d4l_net.transport.tokens import Keyring, Token, read_token, write_token
 from d4l_net.transport.uplink import command
 from tests.support import planted, until
 
