@@ -1,11 +1,20 @@
 import numpy as np
 import pytest
 
+from d4l_net.apps.demo import demo_photograph
+from d4l_net.data.pictures.patches import extract_patches
 from d4l_net.topology.spec import BUILTIN
 from tests.methods import pooled
 from tests.support import ROOT, cli, planted, simulate
 
 SAMPLES, ATOMS = planted(700, features=16, atoms=10)
+
+
+def patches_of_camera(count):
+    patches = extract_patches(demo_photograph()[0], 4, 4).astype(float)
+    patches -= patches.mean(axis=1, keepdims=True)
+    patches = np.random.default_rng(0).permutation(patches[patches.any(axis=1)])[:count]
+    return patches / np.linalg.norm(patches, axis=1, keepdims=True)
 
 
 def assert_as_good_as_pooling(shards, truth=ATOMS, **options):
@@ -62,6 +71,25 @@ def test_recovers_an_overcomplete_planted_dictionary(seed):
         np.array_split(samples, 3), atoms=30, l1=0.1, l2=0.0, seed=seed
     ).journal.model.components
     assert np.abs(atoms @ learned.T).max(axis=1).min() > 0.99
+
+
+def test_four_atoms_a_feature_with_little_ridge_settle():
+    samples, l2 = patches_of_camera(600), 0.002
+    record = simulate(np.array_split(samples, 2), atoms=64, l1=0.15, l2=l2).journal
+    atoms = record.model.components.astype(float)
+    true = pooled.objective(samples, atoms, pooled.best_codes(samples, atoms, 0.15, l2), 0.15, l2)
+    assert record.summary["ending"] == "converged"
+    assert record.summary["steps"] < 400
+    assert record.summary["objective"] == pytest.approx(true, rel=1e-3)
+    assert min(row["objective"] for row in record.history[:-1]) == pytest.approx(true, rel=1e-3)
+
+
+def test_the_live_objective_of_a_close_fit_is_not_lost_in_rounding():
+    samples = 100 + planted(200, features=4, atoms=4)[0]
+    history = simulate([samples], atoms=12, l1=0.001, l2=0.0001, steps=5).journal.history
+    exact = simulate([samples], atoms=12, l1=0.001, l2=0.0001, steps=5, dtype="float64").journal.history
+    for single, double in zip(history[:5], exact, strict=False):
+        assert single["objective"] == pytest.approx(double["objective"], rel=1e-4)
 
 
 def test_learns_under_a_penalty_that_no_random_atom_overcomes():

@@ -10,14 +10,15 @@ from d4l_net.methods.coding.gradient import Gradient
 from d4l_net.methods.coding.kernel import KERNEL_VARIABLE, KERNELS, choose_kernel, use_kernel
 from d4l_net.methods.coding.lasso import CompiledLasso, Lasso, is_lasso
 from d4l_net.methods.coding.splitting import Splitting
+from d4l_net.problems.catalog import Parameters
 from d4l_net.problems.losses import Batch
 from d4l_net.problems.penalties import ElasticNet
 from d4l_net.problems.problem import Problem
 
-__all__ = ["KERNELS", "KERNEL_VARIABLE", "Coder", "make_coder", "solve_codes", "use_kernel"]
+__all__ = ["KERNELS", "KERNEL_VARIABLE", "Coder", "is_loose", "make_coder", "solve_codes", "use_kernel"]
 
 #: With this μ or more, and up to so many atoms a feature, a few cheap iterations a step keep up.
-REAL_RIDGE, _MOST_CROWDING = 0.02, 2.5
+_REAL_RIDGE, _MOST_CROWDING = 0.02, 2.5
 _GLIMPSE = 256  # samples
 _LEAST_SHARED_RHO = 0.15
 
@@ -57,13 +58,18 @@ def solve_codes(
         codes[rows] = coder.solve(codes[rows], batch[rows], tolerance)
 
 
+def is_loose(parameters: Parameters) -> bool:
+    """Whether codes are only weakly determined, so that a job's live objective may be noisy or creep."""
+    return parameters.l2 < _REAL_RIDGE or parameters.atoms - parameters.rank > parameters.features
+
+
 def _crowding(problem: Problem, atoms: Array) -> float:
     """The number of atoms a feature, less those with an extra ridge. Infinite without a real ridge."""
     count, features = atoms.shape
     penalty = problem.codes.penalty
     if isinstance(penalty, ElasticNet):  # a plug-in need not tell its ridge, and is taken to have one
         ridges = np.broadcast_to(penalty.l2, count)
-        if ridges.min() < REAL_RIDGE:
+        if ridges.min() < _REAL_RIDGE:
             return math.inf
         count = (ridges == ridges.min()).sum()
     return float(count / features)

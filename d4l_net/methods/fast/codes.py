@@ -6,11 +6,12 @@ import numpy as np
 
 from d4l_net.arrays import Array, cache_blocks
 from d4l_net.methods.base import Method
-from d4l_net.methods.coding import make_coder
+from d4l_net.methods.coding import is_loose, make_coder
 from d4l_net.methods.starts import seeded
 from d4l_net.problems.losses import QuadraticModel
 
 _COLD_EFFORT = 8  # for codes that have no warm start
+_CLOSE_FIT = 0.01  # an objective under this share of the samples' energy
 
 
 class CodeStep:
@@ -20,6 +21,10 @@ class CodeStep:
         self._active = 0  # the first so many of `_order` have a warm start
         # A step also multiplies by the samples twice; more iterations pay where that costs more than they do.
         self._effort = min(5, 2 + method.parameters.features // (2 * method.parameters.atoms))
+        # A quadratic model's value is a difference of terms as large as the samples' energy. For a close fit,
+        # float32 leaves too few of its digits to tell a fall from a rise, so the residual is formed instead.
+        rounds = is_loose(method.parameters) and method.dtype == np.float32
+        self._close_fit = _CLOSE_FIT * method.parameters.scale**2 if rounds else 0.0  # for a sample
 
     def forget(self) -> None:
         """The dictionary has jumped, so the warm starts no longer apply."""
@@ -41,7 +46,10 @@ class CodeStep:
             model = problem.loss.quadratic_model(dictionary, codes, batch)
             curvature += model.curvature
             linear += model.linear
-            objective += model.value + problem.codes.penalty.value(codes)
+            fit, penalty = model.value, problem.codes.penalty.value(codes)
+            if fit + penalty < self._close_fit * len(batch):
+                fit = problem.loss.value(dictionary, codes, batch)
+            objective += fit + penalty
         self._active, weight = count, total / count
         return QuadraticModel(weight * objective, weight * curvature, weight * linear)
 

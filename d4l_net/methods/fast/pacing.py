@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 
 from d4l_net.job import Job
+from d4l_net.methods.coding import is_loose
 from d4l_net.methods.fast.cue import Move, Pace
 from d4l_net.methods.pacing import Pacer
 from d4l_net.problems.catalog import Parameters
@@ -17,6 +18,9 @@ _LONGEST_STAGE = 40
 _SHORTEST_TRIAL, _LONGEST_TRIAL = 9, 30  # steps; a restarted atom pays its full penalty after five
 _FAILED_TRIALS = 3
 _STEPS_AFTER_UNDO = 4  # shares in flight still hold the trial's atoms, and must be outweighed
+# For loosely determined codes: the steps over which a trend is told from noise, and the most noise that may be.
+_SHORTEST_TREND, _LONGEST_WINDOW = 20, 100
+_MOST_NOISE = 0.05
 
 
 class FastPacer(Pacer):
@@ -35,6 +39,7 @@ class FastPacer(Pacer):
         self.fraction = memory.get("fraction", self._first)
         self.trials = int(memory.get("trials", 0))
         self._threshold = memory.get("threshold", PROBE_THRESHOLD)
+        self._loose = is_loose(parameters)
         self._start_over(0)
 
     @property
@@ -115,7 +120,9 @@ class FastPacer(Pacer):
 
     def _end_stage(self, step: int) -> None:
         if self._failures_left and self._spare_steps(step) > _LONGEST_TRIAL + 2 * _STEPS_AFTER_UNDO:
-            self.move, self._before_trial = Move.TRY, self._objectives[-1]
+            # A trial that only had to beat the last of some noisy values would nearly always pass.
+            self._before_trial = min(self._objectives) if self._loose else self._objectives[-1]
+            self.move = Move.TRY
         elif self.fraction < 1:
             self.fraction = 1.0 if self._stages_left == 1 else _GROWTH * self.fraction
             self._failures_left, self._nearly_there = 0, True
@@ -145,8 +152,20 @@ class FastPacer(Pacer):
         if self.fraction < 1:
             overdue = self._spare_steps(step) <= 0 or length >= _LONGEST_STAGE
             return overdue or self._range(3) < max(tol, 0.1 * self._sampling_error)
-        shortest = 2 if self._nearly_there else 12
-        return self._range(max(shortest, length // 3)) < tol
+        window = max(2 if self._nearly_there else 12, length // 3)
+        if not self._loose:
+            return self._range(window) < tol
+        window = min(window, _LONGEST_WINDOW)
+        spread = self._range(window)
+        return spread < tol or (
+            window >= _SHORTEST_TREND and spread < _MOST_NOISE and self._trend(window) < tol
+        )
+
+    def _trend(self, window: int) -> float:
+        """By what share the objective moved in `window` steps, with its noise taken out by medians."""
+        half = window // 2
+        earlier, later = sorted(self._objectives[-window - half : -window]), sorted(self._objectives[-half:])
+        return abs(earlier[half // 2] - later[half // 2]) / self._size
 
     def may_end_with(self, step: int) -> bool:
         last_stage = self._job.steps is None and self.fraction == 1 and not self._failures_left
