@@ -21,8 +21,18 @@ from d4l_net.errors import D4LError, printable
 @click.option(
     "--dtype", type=click.Choice(["float32", "float64"]), help="[default: the smaller that is exact]"
 )
-@click.option("--fit-incomplete", is_flag=True, help="Keep missing cells, for a job that has this flag too.")
-@click.option("--sparse", is_flag=True, help="Write SciPy's sparse shard-000.npz, shard-001.npz, ...")
+@click.option(
+    "--fit-incomplete",
+    is_flag=True,
+    envvar="D4L_FIT_INCOMPLETE",
+    help="Keep missing cells, for a job that has this flag too.",
+)
+@click.option(
+    "--sparse",
+    is_flag=True,
+    envvar="D4L_SPARSE",
+    help="Write SciPy's sparse shard-000.npz, shard-001.npz, ...",
+)
 @read_options
 def split(
     data: Path,

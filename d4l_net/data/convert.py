@@ -33,12 +33,19 @@ class Stored:
     names: Callable[[], tuple[Names, Names]] | None = None  # gives those of its rows and its columns
     notes: tuple[str, ...] = ()
     unreadable: str = ""  # if so: what it is, and the remedy
+    spare: Array | None = None  # the whole, if it is in memory and may itself become the samples
 
     @classmethod
-    def of(cls, array: Array) -> "Stored":
+    def of(cls, array: Array, spare: bool = False) -> "Stored":
         column_major = array.ndim > 1 and array.flags.f_contiguous
         in_order = array.T if column_major else array
-        return cls(array.shape, array.dtype, lambda start, stop: in_order[start:stop], column_major)
+        return cls(
+            array.shape,
+            array.dtype,
+            lambda start, stop: in_order[start:stop],
+            column_major,
+            spare=array if spare else None,
+        )
 
     @classmethod
     def of_sparse(cls, shape: tuple[int, ...], dtype: np.dtype[Any], load: Callable[[], Any]) -> "Stored":
@@ -137,6 +144,9 @@ def _dense_samples(name: str, stored: Stored, request: Request, refuse: _Refuse)
     shape = stored.shape
     count, rest = (shape[-1], shape[:-1]) if request.transpose else (shape[0], shape[1:])
     dtype = request.dtype_for(stored.dtype)
+    as_it_is = stored.spare is not None and stored.dtype == dtype and not request.transpose
+    if as_it_is and not request.options.missing:
+        return np.ascontiguousarray(stored.spare)
     require_room(name, count, prod(rest), dtype)
     samples = np.empty((count, prod(rest)), dtype)
     view = samples.reshape(count, *rest)  # turned until it is indexed as the blocks are
@@ -150,7 +160,8 @@ def _dense_samples(name: str, stored: Stored, request: Request, refuse: _Refuse)
         if (bad := _cast(block, view[start : start + step], request)) is not None:
             index = (start + bad[0], *bad[1:])
             raise refuse(index[::-1] if stored.column_major else index, _complaint(block[bad], dtype))
-        progress.report(request.path, min(1, (start + step) / len(view)))
+        if stored.spare is None:
+            progress.report(request.path, min(1, (start + step) / len(view)))
     return samples
 
 

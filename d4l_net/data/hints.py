@@ -14,7 +14,7 @@ _CODE = re.compile(
     r"-99(\.9+)?|-?9{3,}(\.9+)?|-7{3,}|-8{3,}|-3276[78]|32767|-21474836\d\d|-?[\d.]+e\+[2-9]\d+"
 )
 _MOST_CODES = 3
-_LEAST_COUNTED_ROWS = 4
+_LEAST_STEADY_ROWS, _LEAST_COUNTED_ROWS = 3, 4
 _DWARFS = 30  # times the size of every other column, which is 99.9% of the energy
 
 
@@ -66,7 +66,7 @@ def _clocks_and_counters(draft: Draft, least: Array, most: Array) -> Iterator[Hi
         return
     count = len(draft.samples)
     # A time stamp or a date stays near one huge value, unlike a measurement in small units.
-    steady = (least > most / 1.5) & (least < most)
+    steady = (least > most / 1.5) & (count >= _LEAST_STEADY_ROWS)
     sizes = np.fmax(-least, most)
     huge = steady & (least > np.fmax.reduce(sizes) / _DWARFS)
     huge &= least / _DWARFS > np.fmax.reduce(sizes[~huge], initial=np.nan)

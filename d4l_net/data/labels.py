@@ -105,7 +105,9 @@ def _read_labels(path: Path, draft: Draft, request: Request) -> Array:
 def _label_rows(path: Path, draft: Draft, request: Request) -> list[list[str]]:
     lines = read_text(path, request.options.encoding).split("\n")
     ids = set(draft.row_names or ()) if request.rules.marked_rows else set()
-    delimiter = detect_delimiter(lines, marked_too=any(name.startswith("#") for name in ids))
+    delimiter = detect_delimiter(
+        lines, marked_too=any(name.startswith("#") for name in ids), rules=request.rules
+    )
     delimiter = "\t" if delimiter == " " else delimiter  # blanks belong to the label, as in "small cell"
     admitted = {line for line, cells in marked_rows(lines, delimiter) if cells[0] in ids}
     return [cells for _, cells in split_rows(lines, delimiter, admitted=admitted)]

@@ -101,27 +101,26 @@ def _read(request: Request) -> Draft:
 
 
 def _check_values(draft: Draft, request: Request, gaps_allowed: bool) -> None:
-    samples = draft.samples
-    if is_sparse(samples):
-        values = np.asarray(samples.data)
-        bad = np.flatnonzero(np.isinf(values) if gaps_allowed else ~np.isfinite(values))
-        if bad.size:
-            raise _unusable(draft, *entry_of(samples, bad[0]))
-        gaps, parts = int(np.isnan(values).sum()), [values[:, None]]
-    else:
-        gaps, parts = 0, [samples[rows] for rows in row_blocks(samples)]
-        for rows, block in zip(row_blocks(samples), parts, strict=True):
-            if not np.isfinite(block).all():
-                unusable = np.isinf(block) if gaps_allowed else ~np.isfinite(block)
-                if unusable.any():
-                    sample, feature = np.argwhere(unusable)[0].tolist()
-                    raise _unusable(draft, rows.start + sample, feature)
-                gaps += int(np.isnan(block).sum())
+    samples, stays_sparse = draft.samples, is_sparse(draft.samples)
+    # The stored values of a sparse matrix are checked as one column.
+    values = np.asarray(samples.data)[:, None] if stays_sparse else samples
+    least = most = np.full(values.shape[1], np.nan, values.dtype)
+    gaps = 0
+    for rows in row_blocks(values):
+        block = values[rows]
+        low, high = block.min(axis=0), block.max(axis=0)
+        if not (np.isfinite(low).all() and np.isfinite(high).all()):
+            unusable = np.isinf(block) if gaps_allowed else ~np.isfinite(block)
+            if unusable.any():
+                row, column = map(int, np.unravel_index(unusable.argmax(), block.shape))
+                row += rows.start
+                raise _unusable(draft, *(entry_of(samples, row) if stays_sparse else (row, column)))
+            gaps += int(np.isnan(block).sum())
+            low, high = np.fmin.reduce(block), np.fmax.reduce(block)
+        least, most = np.fmin(least, low), np.fmax(most, high)
     if gaps and not request.options.drop_incomplete:
         draft.notes.append(counted(gaps, "missing cell"))
     if draft.patch_shape is None:  # any level is a fair pixel
-        least = np.fmin.reduce([np.fmin.reduce(part, initial=np.nan) for part in parts])
-        most = np.fmax.reduce([np.fmax.reduce(part, initial=np.nan) for part in parts])
         with np.errstate(all="ignore"):
             draft.notes += hints_on(draft, least, most)
 

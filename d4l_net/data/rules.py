@@ -18,9 +18,10 @@ class Rules:
     newer_formats: bool = True  # off: a format marked `newer` is plain text or plain HDF5
     array_conventions: bool = True  # off: a dataset is its stored numbers, be they packed or a handle
     marked_rows: bool = True  # off: a line that starts with '#' is a comment, even if it fits the table
+    decimal_commas_first: bool = True  # off: a line such as "p1;north;80,5" is cut at its comma
     booleans: bool = True  # off: a column of TRUE and FALSE is text
     more_ids: bool = True  # off: MRN, idPatient and 00483920 are data; the first text column gives the ids
-    more_headers: bool = True  # off: two header rows are not joined; a comment cut at blanks names nothing
+    more_headers: bool = True  # off: header rows are not joined; '# a b' names nothing; ',-,-' is a sample
     spreadsheet_checks: bool = True  # off: #SPILL! is text; a formula that was never calculated is 0 or empty
     label_checks: bool = True  # off: the first line of a file with one label too many is always a header
     more_sidecars: bool = True  # off: neither a gzipped nor a sparse shard finds its sidecar

@@ -7,11 +7,13 @@ import re
 import tomllib
 import zlib
 from collections.abc import Container, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from d4l_net.data.memory import require_memory
+from d4l_net.data.rules import CURRENT, Rules
 from d4l_net.errors import D4LError
 
 Row = tuple[int, list[str]]  # a line's number, from 1, and its trimmed cells
@@ -28,10 +30,10 @@ _MARKS = (  # UTF-32 comes first, because its mark begins with UTF-16's
 )
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)  # Excel's first line
 _COMMENT = re.compile(r'[\s,;|]*"?\s*#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!)')
-_MARKED_ID = re.compile(
-    r'[\s"]*#(?:[^\s#]+[\s,;|]+| ?[^,;|\t]*[,;|\t]\s*)"?[-+−]?[\d.]|#[^\s#,;]+[,;\t][^\s,;]+$'
-)
 _NUMBER_LIKE = re.compile(r"[-+−]?(?:\d+(?:[.,]\d+)*\.?|\.\d+)(?:[eE][-+]?\d+)?")
+_DECIMAL_COMMA = re.compile(r"[-+−]?\d+(?:\.\d{3})*,\d+(?:[eE][-+]?\d+)?")
+_PIECE_BYTES = 2**16
+_TOO_LARGE = "save it as .npy, or in parts"
 _SNIFFED_LINES = 60
 _SNIFFED_LETTERS = 2000
 _LINES_IN_A_CELL = 20
@@ -44,9 +46,26 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 def read_lines(path: Path, encoding: str | None = None) -> tuple[list[str], str]:
     """The file's lines, and the encoding that they were read in."""
+    if encoding is None and (plain := _plain_lines(path)) is not None:
+        return plain, "utf-8"
     text, used = _decoded(path, encoding)
     lines = text.split("\n")
     return lines if lines[-1] else lines[:-1], used
+
+
+def _plain_lines(path: Path) -> list[str] | None:
+    """Those of ordinary UTF-8, a piece at a time, so that the file is held once and not three times."""
+    lines: list[str] = []
+    with suppress(OSError, UnicodeError), path.open("rb") as stream:
+        require_memory(path.stat().st_size, f"{path}: reading it as text", _TOO_LARGE)
+        while piece := stream.read(_PIECE_BYTES) + stream.readline():
+            text = piece.decode().replace("\ufeff", "")
+            text = text.replace("\r\n", "\n") if "\r" in text else text
+            if any(letter in text for letter in "\r\0\x1a"):
+                return None
+            lines += text.removesuffix("\n").split("\n")
+        return lines
+    return None
 
 
 def _decoded(path: Path, encoding: str | None) -> tuple[str, str]:
@@ -112,20 +131,25 @@ def delimiter_named(word: str) -> str:
     return delimiter
 
 
-def detect_delimiter(lines: Sequence[str], marked_too: bool = False) -> str:
+def detect_delimiter(lines: Sequence[str], marked_too: bool = False, rules: Rules = CURRENT) -> str:
     """The delimiter that cuts a sample of the lines into the cleanest numbers.
 
-    With `marked_too`, lines such as '#2,4.5' count as well, since they may be all the rows that there are.
+    With `marked_too`, lines such as '#2,4.5' count where no other line below the first has a number.
     """
     if lines and (declared := _DECLARED_DELIMITER.fullmatch(lines[0])):
         return declared[1]
-    content = (
-        line
-        for line in lines
-        if line.strip() and (not is_comment(line) or (marked_too and _MARKED_ID.match(line)))
-    )
+    content = (line for line in lines if line.strip() and not is_comment(line))
     sample = [line[:_SNIFFED_LETTERS] for line in islice(content, _SNIFFED_LINES)]
+    if marked_too and not any(map(_NUMBER_LIKE.search, sample[1:])):
+        last = (line[:_SNIFFED_LETTERS] for line in lines[-_SNIFFED_LINES:] if is_comment(line))
+        sample += [line for line in last if not line.startswith("# ")]
     scores = {delimiter: _score(sample, delimiter) for delimiter in DELIMITERS.values()}
+    for delimiter, (_, cut) in scores.items() if rules.decimal_commas_first else ():
+        # Beside text, cutting 80,5 in two gives more numbers than the true delimiter does.
+        cuts_enough = cut > scores[","][1] if delimiter == WHITESPACE else cut >= scores[","][1]
+        if delimiter != "," and cuts_enough and _commas_are_decimal(sample, delimiter):
+            scores[","] = (0, 0)
+            break
     blanks = scores.pop(WHITESPACE)
     best = max(scores, key=scores.__getitem__)
     # Blanks also cut names apart and hide empty cells, so they must beat a tab or semicolon clearly.
@@ -192,10 +216,16 @@ def _score(sample: Sequence[str], delimiter: str) -> tuple[float, int]:
     return sum(shares), len(shares)
 
 
+def _commas_are_decimal(sample: Sequence[str], delimiter: str) -> bool:
+    """Whether most lines with a comma have it in a number, once the delimiter has cut them."""
+    rows = [split_line([line], 0, delimiter)[0] for line in sample if "," in line]
+    return 2 * sum(len(cells) > 1 and any(map(_DECIMAL_COMMA.fullmatch, cells)) for cells in rows) > len(rows)
+
+
 def _read_bytes(path: Path) -> bytes:
     try:
         # The bytes, the text and its lines are held together.
-        require_memory(3 * path.stat().st_size, f"{path}: reading it as text", "save it as .npy, or in parts")
+        require_memory(3 * path.stat().st_size, f"{path}: reading it as text", _TOO_LARGE)
         raw = path.read_bytes()
     except OSError as error:
         raise D4LError(f"{path}: {error.strerror}; check the path and its permissions") from None

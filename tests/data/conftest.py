@@ -1,7 +1,10 @@
+from pathlib import Path
+
 import pytest
 
 from d4l_net.data.reader import ReadOptions, read_samples
 
+CASES = Path(__file__).parents[1] / "fixtures" / "reading"
 _CALL = ("transpose", "dtype", "keep_incomplete", "columns", "features", "sparse", "rules")
 
 

@@ -118,3 +118,36 @@ def test_a_folder_of_images(tmp_path):
     write_image(tmp_path / "12.png", Picture(noise((4, 4, 1), np.uint16)))
     with pytest.raises(D4LError, match="16-bit grey"):
         read_samples(tmp_path, ReadOptions(patch_size=4))
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_plain_tiffs_are_turned_upright(tmp_path, orientation, dtype):
+    stored = np.arange(6, dtype=dtype).reshape(2, 3)
+    tifffile.imwrite(tmp_path / "a.tif", stored, extratags=[(274, "H", 1, orientation)])
+    turns = [stored, stored[:, ::-1], stored[::-1, ::-1], stored[::-1]]
+    turns += [stored.T, np.rot90(stored, -1), stored[::-1, ::-1].T, np.rot90(stored)]
+    np.testing.assert_array_equal(read_image(tmp_path / "a.tif").pixels[..., 0], turns[orientation - 1])
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_a_fourth_band_is_no_transparency(tmp_path, dtype):
+    tifffile.imwrite(tmp_path / "a.tif", np.ones((2, 2, 4), dtype), photometric="rgb", extrasamples=[0])
+    with pytest.raises(D4LError, match="4 bands"):
+        read_image(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize(
+    ("content", "white", "said"),
+    [
+        (b"P5 2 1 4095\n\0\0\x0f\xff", 65535, "levels of 0 to 4,095 rescaled to 0 to 65,535"),
+        (b"P2 2 1 15\n0 15\n", 255, "levels of 0 to 15 rescaled to 0 to 255"),
+        (b"P5 2 1 65535\n\0\0\xff\xff", 65535, None),
+        (b"P2 2 1 255\n0 255\n", 255, None),
+    ],
+)
+def test_rescaled_levels_are_reported(tmp_path, content, white, said):
+    (tmp_path / "a.pgm").write_bytes(content)
+    table = read_samples(tmp_path / "a.pgm", ReadOptions(patch_size=1))
+    assert table.samples.ravel().tolist() == [0, white]
+    assert said in table.description if said else "levels of" not in table.description

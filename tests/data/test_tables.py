@@ -1,3 +1,4 @@
+import re
 import sys
 
 import numpy as np
@@ -5,7 +6,10 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from d4l_net.cli import reading
+from d4l_net.cli.main import d4l
 from d4l_net.data.reader import ReadOptions, read_samples
+from d4l_net.data.tables import delimited
 from d4l_net.errors import D4LError
 
 VALUES = [[1.5, 2000.25, -3], [0.5, -4, 7], [2.25, 8, 1.5]]
@@ -36,6 +40,16 @@ NAMED = "id,a,b,c\n" + BODY
         (NAMED.replace("id", "Unnamed: 0").replace("s", ""), "--id-column none"),
         (NAMED.replace("id", "PatientID").replace("s", "70"), "--id-column none"),
         ("# a,b,c\n" + BARE, "header in the comment"),
+        ("# a b c\n" + BARE.replace(",", " "), "header in the comment"),
+        (NAMED.replace("s", "#").replace(",", "\t"), "line 2, 3, 4 read as data"),
+        ("# on, 1, 2, 3\n" + NAMED.replace("s1", "#s1"), "1 comment line"),
+        (NAMED.replace("s2", "# dose, 5\n# not, a, data, row\n#2"), "2 comment lines"),
+        (NAMED.replace("s2", "# 1 2 3\n#2").replace(",", " "), "1 comment line"),
+        ("#" + NAMED.replace("s", "#"), "header in the comment"),
+        ("a,b,c\n" + BARE.replace("0.5", "#9,9,9\n0.5"), "line 3 taken as a comment"),
+        ("id,a,b,c\n-,-,-,-\n" + BODY, "text on line 2 set aside"),
+        (NAMED.replace("id", "Record No.").replace("s", "7"), "--id-column none"),
+        (NAMED.replace("id", "chart").replace("s", "0041"), "--id-column none"),
     ],
 )
 def test_a_table_as_people_save_it(read, content, said):
@@ -110,6 +124,7 @@ def test_a_doubtful_mark_is_never_guessed(read, cell, decimal):
         ("a,b\n1,5%\n2,6%\n", "line 2, column 2.*not a number"),
         ("a,b,c\n" + "1,2,\n" * 500 + "1,2,3\n", "line 2, column 3.*missing value"),
         ("a;b\n0.5;0,5\n", "--decimal"),
+        ("a,b\n80,5,1\n64,25,2\n91,2,3\n", "line 2: 3 cells.*--decimal"),
         ("a,b\n", "no numbers"),
         ("\n\n", "empty"),
         ("", "empty"),
@@ -200,3 +215,132 @@ def test_real_files(real_data):
     assert expected.shape == (1212, 48)
     table = read_samples(files / "gough_pheno.csv", ReadOptions(drop_incomplete=True))
     np.testing.assert_allclose(table.samples, expected.dropna(), rtol=1e-12)
+
+
+@pytest.mark.parametrize("delimiter", ";\t| ")
+def test_a_decimal_comma_among_text_is_no_delimiter(read, delimiter):
+    content = "id;site;sex;mass\np1;north;f;80,5\np2;south;m;64,25\n".replace(";", delimiter)
+    assert read(content).samples.tolist() == [[80.5], [64.25]]
+    if delimiter != " ":
+        assert read(content, rules=1).samples.tolist() == [[5], [25]]
+
+
+@pytest.mark.parametrize("lower", [["x", "y"], [1, 2]])
+@pytest.mark.parametrize(
+    "index", [pd.RangeIndex(3), pd.Index(list("abc")), pd.Index(list("abc"), name="who")]
+)
+@pytest.mark.parametrize("levels", [None, ["side", "axis"]])
+def test_two_header_rows_as_pandas_writes_them(read, lower, index, levels):
+    columns = pd.MultiIndex.from_product([["left", "right"], lower], names=levels)
+    frame = pd.DataFrame(np.arange(12).reshape(3, 4) + 0.5, index, columns)
+    table = read(frame.to_csv())
+    assert table.samples.tolist() == frame.to_numpy().tolist()
+    assert table.columns == tuple(f"{side} {axis}" for side, axis in columns)
+
+
+@pytest.mark.parametrize("content", ["mass\n80,5\n64,25\n", "80,50\n64,25\n7,05\n"])
+def test_one_column_with_decimal_commas_gets_a_hint(read, content):
+    assert "--decimal ','" in read(content).hints[0]
+    assert read(content, decimal=",").samples[:2].tolist() == [[80.5], [64.25]]
+
+
+def test_a_comma_between_a_name_and_a_count_is_one(read):
+    assert read("name,count\ngene 1,5\ngene 2,7\n").samples.tolist() == [[5], [7]]
+
+
+@pytest.mark.parametrize(
+    ("content", "settings", "values"),
+    [
+        ("a,b\ntrue,FALSE\nFalse,True\n", {}, [[1, 0], [0, 1]]),
+        ("TRUE,1.5\nFALSE,2.5\n", {}, [[1, 1.5], [0, 2.5]]),
+        ("a;b\nWAHR;1,5\nNA;2\nFALSCH;3\n", {"drop_incomplete": True}, [[1, 1.5], [0, 3]]),
+        ("pred,true\n1.5,2\n", {}, [[1.5, 2]]),
+        ("a,ill\n1.5,TRUE\n2.5,FALSE\n", {"labels": "ill"}, [[1.5], [2.5]]),
+        ("id,p1,p2\nage,61,47\nill,TRUE,FALSE\n", {"transpose": True}, [[61, 1], [47, 0]]),
+    ],
+)
+def test_booleans_are_features(read, content, settings, values):
+    assert read(content, **settings).samples.tolist() == values
+
+
+def test_a_boolean_among_measurements_is_refused(read):
+    with pytest.raises(D4LError, match="'TRUE' is not a number"):
+        read("a,b\n1,2.5\n2,TRUE\n3,4.5\n")
+
+
+def test_labels_follow_ids_that_start_with_a_hash(read, tmp_path):
+    (tmp_path / "labels.txt").write_text("#3,c\n#1,a\n#2,b\n")
+    table = read(NAMED.replace("s", "#"), labels=str(tmp_path / "labels.txt"))
+    assert table.labels.tolist() == ["a", "b", "c"]
+
+
+def test_sound_tables_get_no_hint(read):
+    datasets = pytest.importorskip("sklearn.datasets")
+    for name in ("iris", "wine", "breast_cancer", "diabetes", "digits", "linnerud"):
+        frame = getattr(datasets, f"load_{name}")(as_frame=True).data
+        table = read(frame.to_csv(index=False))
+        assert table.hints == () and table.samples.tolist() == frame.to_numpy().tolist()
+
+
+ODD_LINES = [
+    "# note",
+    "",
+    "#r,1,2,x,3",
+    "Total,1,2,,3",
+    "id,10,20,kind,30",
+    'q,1,2,"a,\nb",3',
+    "r,-0,+1,x,.5",
+    "r,,2,x,3",
+]
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize("columns", [(), ("30", "10", "20")])
+def test_plain_runs_give_what_single_rows_give(read, monkeypatch, delimiter, columns):
+    random = np.random.default_rng(0)
+    lines = [f'"r {n}",{a!r},{b:.3e},x,-0' for n, (a, b) in enumerate(random.normal(size=(90, 2)).tolist())]
+    for index, line in enumerate(ODD_LINES):
+        lines.insert(11 * index + 9, line)
+    content = "\n".join(["id,10,20,kind,30", *lines, "Total,1,2,,3\n\n"]).replace(",", delimiter)
+    content = content.replace(".", ",") if delimiter == ";" else content
+    runs, parse_run = [], delimited.parse_run
+    monkeypatch.setattr(delimited, "RUN_CELLS", 20)
+    monkeypatch.setattr(delimited, "parse_run", lambda *given: runs.append(parse_run(*given)) or runs[-1])
+    quick = read(content, labels="kind", drop_incomplete=True, columns=columns)
+    monkeypatch.setattr(delimited, "parse_run", lambda *given: None)
+    slow = read(content, labels="kind", drop_incomplete=True, columns=columns)
+    assert sum(run is not None for run in runs) > 10 and len(quick.samples) == 93
+    assert quick.samples.tobytes() == slow.samples.tobytes()
+    assert (quick.row_names, quick.description) == (slow.row_names, slow.description)
+
+
+def test_a_late_number_may_still_settle_the_notation(read):
+    assert read("a,b\n" + "1,2\n" * 500 + '3,"4,5"\n').samples[-1].tolist() == [3, 4.5]
+
+
+def test_formulas_without_results_are_refused_unless_ignored(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["a", "twice"], [1.5, "=A2*2"], [2.5, "=A3*2"], ["Total", "=SUM(B2:B3)"]]:
+        book.active.append(row)
+    book.save(tmp_path / "book.xlsx")
+    with pytest.raises(D4LError, match=r"line 2, column 2 \('twice'\).*spreadsheet program"):
+        read_samples(tmp_path / "book.xlsx")
+    table = read_samples(tmp_path / "book.xlsx", ReadOptions(ignore_columns=("twice",)))
+    assert table.samples.tolist() == [[1.5], [2.5]]
+
+
+@pytest.mark.parametrize("on_terminal", [True, False])
+def test_a_large_file_shows_a_bar_on_a_terminal(tmp_path, monkeypatch, capsys, on_terminal):
+    (tmp_path / "a.csv").write_text(BARE * 40)
+    monkeypatch.setattr(reading, "BAR_FROM_BYTES", 100)
+    monkeypatch.setattr(delimited, "RUN_CELLS", 20)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: on_terminal)
+    d4l.main(
+        ["split", str(tmp_path / "a.csv"), "--agents", "1", "--out", str(tmp_path / "out")],
+        standalone_mode=False,
+    )
+    shown = capsys.readouterr().err
+    shares = list(map(int, re.findall(r"(\d+)%", shown)))
+    assert (
+        (len(shares) > 5 and shares == sorted(shares) and shown.endswith(" \r")) if on_terminal else not shown
+    )

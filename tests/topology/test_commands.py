@@ -64,6 +64,17 @@ def test_headerless_contacts_with_fractional_times():
     assert imported("contacts.txt --window 0.1").source.links.tolist() == [[0, 0, 1], [1, 1, 2], [3, 2, 0]]
 
 
+def test_numbers_are_read_as_in_tables():
+    Path("quality.csv").write_text("time;src;dst;pdr\n0;a;b;1,000\n1 200;b;a;0,5\n")
+    assert imported("quality.csv --window 600 --min-quality 0.4").source.links.tolist() == [
+        [0, 0, 1],
+        [2, 1, 0],
+    ]
+    Path("doubt.csv").write_text("time;src;dst\n0;a;b\n1,200;b;a\n")
+    assert "--decimal" in run("import doubt.csv --out never.csv", exit_code=1)
+    assert imported("doubt.csv --window 600 --decimal .").source.period == 3
+
+
 def test_times_in_another_unit_than_the_window_get_a_warning():
     Path("days.csv").write_text("date,src,dst\n45000.25,a,b\n45000.75,b,a\n")
     assert "spans only 0.5" in run("import days.csv --window 1h --out out.csv")

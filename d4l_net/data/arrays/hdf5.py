@@ -30,20 +30,26 @@ def read(request: Request) -> Draft:
 
 def _arrays(file: Any, is_netcdf: bool) -> dict[str, Stored]:
     arrays: dict[str, Stored] = {}
-    wholes: list[str] = []  # groups that are one array, whose parts mean nothing alone
+    seen = set()  # links may give a node several names, or lead in a circle
 
-    def add(name: str, node: Any) -> None:
-        if name.startswith(("#", *wholes)):  # '#' is MATLAB's own bookkeeping
-            return
+    def add(parent: Any, key: str, name: str) -> None:
         try:
+            is_pointer = hasattr(parent.get(key, getlink=True), "path")  # to another name, or another file
+            if is_pointer or (node := parent[key]).id in seen:
+                return
+            seen.add(node.id)
             stored = _array(node, is_netcdf)
         except (OSError, KeyError, TypeError, ValueError) as error:
             stored = Stored.refused(f"unreadable ({cause_of(error)}); save it again")
         if stored is not None:
             arrays[name] = stored
-            wholes.extend([f"{name}/"] * (not is_dataset(node)))
+        elif not is_dataset(node):
+            for inner in node:
+                add(node, inner, f"{name}/{inner}")
 
-    file.visititems(add)
+    for key in file:
+        if not key.startswith("#"):  # MATLAB's own bookkeeping
+            add(file, key, key)
     return arrays
 
 

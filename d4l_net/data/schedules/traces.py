@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -209,12 +210,15 @@ def _plain_name(name: str) -> str:
 
 
 def _number_column(path: Path, table: _Table, role: str, column: int, notation: Notation) -> list[float]:
+    @cache  # a trace repeats its moments
+    def parse(cell: str) -> float | None:
+        value = notation.parse_all([cell])[0]
+        return parse_moment(cell) if value is None and role == "time" else value
+
     values = []
     for number, cells in table.rows:
         cell = cells[column] if column < len(cells) else ""
-        value = notation.parse_all([cell])[0]
-        if value is None and role == "time":
-            value = parse_moment(cell)
+        value = parse(cell)
         if value is None or not math.isfinite(value):
             wanted = "a number, or a date such as 2024-03-31T14:05:00" if role == "time" else "a number"
             raise D4LError(

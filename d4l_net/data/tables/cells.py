@@ -20,6 +20,7 @@ _BOOLEANS = {
     **dict.fromkeys(["true", "wahr", "vrai", "verdadero", "vero", "verdadeiro", "waar", "истина"], 1.0),
     **dict.fromkeys(["false", "falsch", "faux", "falso", "onwaar", "ложь"], 0.0),
 }
+_ORDINARY = re.compile(r"-?[0-9]+(?:[.,][0-9]+)?")
 _INFINITY = re.compile(r"[-+]?(?:inf|infinity|∞)")
 _PLAIN_SIGNS = str.maketrans("−–’", "--'", "\u200b\u200e\u200f")
 _DECORATED = re.compile(r"[-+]?[$€£¥<>~(]? ?[-+]?\d[\d.,' ]*(?:e[-+]?\d+)? ?[%$€£¥)-]?")
@@ -94,6 +95,8 @@ class Notation:
         return cls(missing=words, any_error_is_gap=any_error)
 
     def kind_of(self, cell: str) -> Kind:
+        if _ORDINARY.fullmatch(cell):  # it is most cells, and no word for a gap
+            return Kind.NUMBER
         return Kind.GAP if self._is_further_gap(cell) else kind_of(cell)
 
     def as_name(self, cell: str) -> str:

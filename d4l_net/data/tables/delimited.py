@@ -11,7 +11,7 @@ from d4l_net.data.tables.plain_runs import parse_run
 from d4l_net.data.tables.roles import Layout
 from d4l_net.data.text import Row
 
-RUN_LETTERS = 2**18  # small enough to stay in the cache, and for one odd cell to slow few others
+RUN_CELLS = 2**14  # small enough to stay in the cache, and for one odd cell to slow few others
 
 
 def read(request: Request) -> Draft:
@@ -31,7 +31,7 @@ def read_lines(lines: list[str], request: Request) -> Draft:
 
     def runs(admitted: Container[int], layout: Layout, notation: Notation) -> Iterator[Row | Run]:
         start = layout.first_line - 1
-        step = max(1, RUN_LETTERS // (len(lines[start]) + 1))
+        step = max(1, RUN_CELLS // layout.width)
         while start < len(lines):
             progress.report(request.path, 0.99 * start / len(lines))
             stop = start + step
@@ -47,12 +47,14 @@ def read_lines(lines: list[str], request: Request) -> Draft:
             else:
                 return
 
+    has_marks = any(text.marked_rows(lines, delimiter, skip))
     grid = Grid(
         str(request.path),
         rows=rows,
-        marked=lambda: text.marked_rows(lines, delimiter, skip),
+        marked=lambda: text.marked_rows(lines if has_marks else (), delimiter, skip),
         delimiter=delimiter,
-        comment=_comment_above(lines, next(rows(()), (0, []))[0], skip, delimiter),
+        comment_above=lambda line: _comment_above(lines, line, skip, delimiter),
+        most_rows=len(lines),
         runs=runs,
         has_points=lambda: any("." in line for line in islice(lines, skip, None)),
     )
@@ -66,7 +68,9 @@ def _delimiter(lines: list[str], request: Request) -> str:
     options = request.options
     if options.delimiter:
         return text.delimiter_named(options.delimiter)
-    delimiter = text.detect_delimiter(lines[options.skip_lines :], marked_too=request.rules.marked_rows)
+    delimiter = text.detect_delimiter(
+        lines[options.skip_lines :], marked_too=request.rules.marked_rows, rules=request.rules
+    )
     if delimiter == options.decimal == "," and not any('"' in line for line in lines):
         return ";"  # a single column
     return delimiter

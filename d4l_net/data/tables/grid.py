@@ -5,13 +5,12 @@ from array import array
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field, replace
 from math import nan
-from typing import cast
 
 import numpy as np
 
 from d4l_net.arrays import Array
 from d4l_net.data.columns import spelt_as
-from d4l_net.data.convert import Stored, to_samples
+from d4l_net.data.convert import Stored, require_room, to_samples
 from d4l_net.data.table import Draft, Hint, Request, counted, listed, quoted
 from d4l_net.data.tables.cells import (
     Kind,
@@ -47,8 +46,9 @@ class Grid:
     source: str
     rows: Callable[[Container[int]], Iterator[Row]]
     marked: Rows  # the lines that start with '#'
+    most_rows: int
     delimiter: str | None = None  # None for a workbook, whose numbers need no notation
-    comment: Row | None = None  # a '#' line just above the first row, which may be the header
+    comment_above: Callable[[int], Row | None] = lambda line: None  # a '#' line that may be the header
     runs: Callable[[Container[int], Layout, Notation], Iterator[Row | Run]] | None = None  # quicker than rows
     has_points: Callable[[], bool] = lambda: True  # whether any cell might hold a point
     unusable: dict[tuple[int, int], str] = field(default_factory=dict)  # why, by line and column
@@ -78,7 +78,7 @@ def _survey(grid: Grid, request: Request, notation: Notation) -> tuple[Layout, s
 
     def layout_with(admitted: set[int]) -> Layout:
         return survey(
-            grid.source, lambda: grid.rows(admitted), request, notation, grid.comment, grid.delimiter
+            grid.source, lambda: grid.rows(admitted), request, notation, grid.comment_above, grid.delimiter
         )
 
     def candidates() -> Iterator[Row]:
@@ -88,6 +88,7 @@ def _survey(grid: Grid, request: Request, notation: Notation) -> tuple[Layout, s
             if has_value and not is_remark:
                 yield line, cells
 
+    top_lines = [line for line, _ in first_rows(grid.rows(()))]
     try:
         layout = layout_with(set())
     except D4LError:
@@ -95,23 +96,24 @@ def _survey(grid: Grid, request: Request, notation: Notation) -> tuple[Layout, s
         widths = {line: len(cells) for line, cells in candidates()}
         if not widths:
             raise
-        below = max((line for line, _ in first_rows(grid.rows(()))), default=0)
-        last = widths[max(widths)]
-        if not (admitted := {line for line, width in widths.items() if width == last and line > below}):
-            raise
-    else:
-        top = max((line for line, _ in first_rows(grid.rows(())) if line < layout.first_line), default=0)
-        fitting = [row for row in candidates() if row[0] > top and _fits(row[1], layout, notation)]
-        admitted = {line for line, cells in fitting if not _marks_a_number(cells, layout)}
-        if doubtful := [
-            str(line) for line, _ in fitting if line not in admitted and line > layout.first_line
-        ]:
-            layout.notes.append(
-                Hint(f"line {listed(doubtful)} taken as a comment (--id-column if its '#' is part of an id)")
-            )
-        if not admitted:
-            return layout, admitted
-    return layout_with(admitted), admitted
+        last = max(widths)
+        top = max((line for line in top_lines if line < last), default=0)
+        admitted = {line for line, width in widths.items() if width == widths[last] and line > top}
+        return layout_with(admitted), admitted
+    top = max((line for line in top_lines if line < layout.first_line), default=0)
+    admitted, doubtful = set(), []
+    for line, cells in candidates():
+        if line > top and _fits(cells, layout, notation):
+            if not _marks_a_number(cells, layout):
+                admitted.add(line)
+            elif line > layout.first_line:
+                doubtful.append(str(line))
+    layout = layout_with(admitted) if admitted else layout
+    if doubtful:
+        layout.notes.append(
+            Hint(f"line {listed(doubtful)} taken as a comment (--id-column if its '#' is part of an id)")
+        )
+    return layout, admitted
 
 
 def _is_value(cell: str, notation: Notation) -> bool:
@@ -168,7 +170,10 @@ class _Body:
         self._wanted_rows = set(request.columns) if request.transpose else set()
 
     def parse(self, notation: Notation) -> None:
-        self._notation, self._values, self._lines = notation, array("d"), array("q")
+        self._notation, self._lines = notation, array("q")
+        shape = self.grid.most_rows, len(self.layout.features)
+        require_room(self.grid.source, *shape, np.dtype(float), "give each machine a part of the data")
+        self._values = np.empty(shape)
         worded = (self.layout.id_column, self.layout.label_column)
         self._words: dict[int, list[str]] = {column: [] for column in worded if column is not None}
         features = self.layout.features
@@ -176,7 +181,7 @@ class _Body:
         self._span = slice(features[0], features[-1] + 1) if is_span else None
         for piece in self._pieces():
             if isinstance(piece, Run):
-                self._values.frombytes(piece.values.data.cast("B"))
+                self._values[len(self._lines) : len(self._lines) + len(piece.lines)] = piece.values
                 self._lines.extend(piece.lines)
                 for column, words in self._words.items():
                     words += piece.words[column]
@@ -222,11 +227,10 @@ class _Body:
             cells = padded(cells, layout.width)
         picked = cells[self._span] if self._span else [cells[column] for column in layout.features]
         numbers = self._notation.parse_all(picked)
-        try:
-            self._values.fromlist(cast(list[float], numbers))
-        except TypeError:
+        if None in numbers:
             pairs = zip(layout.features, numbers, strict=True)
-            self._values.fromlist([self._word(line, cells, at) if n is None else n for at, n in pairs])
+            numbers = [self._word(line, cells, at) if number is None else number for at, number in pairs]
+        self._values[len(self._lines)] = numbers
         self._lines.append(line)
         for column, words in self._words.items():
             words.append(cells[column])
@@ -269,8 +273,8 @@ class _Body:
             cells = next(cells for line, cells in grid.rows(admitted) if line == lines[row])
             return padded(cells, layout.width)[features[column]]
 
-        matrix = np.frombuffer(self._values).reshape(len(lines), len(features))
-        draft = to_samples(grid.source, Stored.of(matrix), request, locate)
+        matrix = self._values[: len(lines)]
+        draft = to_samples(grid.source, Stored.of(matrix, spare=True), request, locate)
         draft.written, draft.notes = written, layout.notes + self._notes_on_marks()
         name_draft(draft, layout, request, self._words.__getitem__, self._notation)
         return draft
@@ -290,11 +294,14 @@ class _Body:
 
     def _notes_on_marks(self) -> list[str]:
         grid, layout = self.grid, self.layout
-        is_header = grid.comment is not None and grid.comment[1] == layout.header
+        comment = grid.comment_above(layout.first_line)
+        is_header = comment is not None and comment[1] == layout.header
         comments = sum(line not in self.admitted for line, _ in grid.marked()) - is_header
         notes = [f"{counted(comments, 'comment line')} set aside"] * (comments > 0)
         if rows := [str(line) for line in sorted(self.admitted) if line >= layout.first_line]:
-            notes.append(f"line {listed(rows)} read as data in spite of its '#'")
+            note = f"line {listed(rows)} read as data in spite of its '#'"
+            is_unusual = 2 * len(rows) < len(self._lines)  # then the user may have meant to leave them out
+            notes.append(Hint(f"{note} (delete a line to leave it out)") if is_unusual else note)
         return notes
 
 

@@ -41,6 +41,10 @@ def first_rows(rows: Iterator[Row]) -> list[Row]:
     return head
 
 
+def note_on_titles(lines: list[int]) -> list[str]:
+    return [f"text on line {listed(map(str, lines))} set aside"] if lines else []
+
+
 def padded(cells: list[str], width: int) -> list[str]:
     return cells[:width] + [""] * (width - len(cells))
 
@@ -70,7 +74,8 @@ def split_links(
 class HeaderSearch:
     """A table's first rows, and the kind of each of their cells."""
 
-    def __init__(self, head: list[Row], kinds: list[list[Kind]]) -> None:
+    def __init__(self, head: list[Row], kinds: list[list[Kind]], dashes_are_units: bool = True) -> None:
+        self._dashes_are_units = dashes_are_units
         self._head, self._kinds = head, kinds
         tally = Counter(column for row in kinds for column, kind in enumerate(row) if kind is Kind.NUMBER)
         most = max(tally.values(), default=0)
@@ -128,10 +133,8 @@ class HeaderSearch:
 
     def _heading(self, start: int, header: int | None, remark: str = "") -> Heading:
         note = "no header" if header is None else f"header on line {self._head[header][0]}"
-        titles = [str(self._head[index][0]) for index in range(start) if index != header]
-        return Heading(
-            start, header, [note + remark] + [f"text on line {listed(titles)} set aside"] * bool(titles)
-        )
+        titles = [self._head[index][0] for index in range(start) if index != header]
+        return Heading(start, header, [note + remark, *note_on_titles(titles)])
 
     def _count(self, index: int, kind: Kind) -> int:
         kinds = self._kinds[index]
@@ -150,8 +153,8 @@ class HeaderSearch:
         cells, has_ids = self._head[index][1], self._numeric[0] > 0
         if Kind.NUMBER in self._kinds[index] or (has_ids and not _UNIT.fullmatch(cells[0])):
             return False
-        # Dashes alone are units where they stand beside no id.
-        return self._count(index, Kind.TEXT) > 0 or (has_ids and set(cells) <= {"", "-"})
+        only_dashes = has_ids and not "".join(cells[1:]).strip("-–—")  # beside no id, they are no gaps
+        return self._count(index, Kind.TEXT) > 0 or (only_dashes and self._dashes_are_units)
 
     def _merit(self, index: int) -> tuple[int, int, int]:
         """Of several rows of words, the header has the most different names and the fewest units."""

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
 from d4l_net.data.columns import spelt_as
-from d4l_net.data.table import Hint, Request, counted, quoted
+from d4l_net.data.table import Hint, Request, counted, listed
 from d4l_net.data.tables.cells import Kind, Notation, as_boolean, kind_of
 from d4l_net.data.tables.header import (
     WHOLE,
@@ -13,6 +13,7 @@ from d4l_net.data.tables.header import (
     counts_rows,
     first_rows,
     is_ordered,
+    note_on_titles,
     padded,
 )
 from d4l_net.data.tables.roles import Layout, as_names, assign_roles
@@ -27,10 +28,10 @@ def survey(
     rows: Rows,
     request: Request,
     notation: Notation,
-    comment: Row | None = None,
-    delimiter: str | None = None,
+    comment_above: Callable[[int], Row | None],
+    delimiter: str | None,
 ) -> Layout:
-    """The layout, from the first rows. `comment` is a '#' line just above them, which may be the header."""
+    """The layout, from the first rows. `comment_above` gives the '#' line of words above a line, if any."""
     head = first_rows(rows())
     kinds = _kinds(head, notation, request.rules.booleans)
     if not any(Kind.NUMBER in row for row in kinds):
@@ -42,19 +43,30 @@ def survey(
     header = None if heading.header is None else head[heading.header]
     width = max(extent(cells) for _, cells in [*head[heading.start :], *([header] if header else [])])
     layout = Layout(width, first_line=head[heading.start][0], notes=heading.notes)
+    comment = comment_above(head[0][0])
     if header:
-        _name_columns(source, layout, header, head[heading.start :])
+        _name_columns(source, layout, header, head[heading.start :], delimiter, request)
         if request.rules.more_headers:
             _join_levels(layout, head, kinds, heading, request)
     elif comment and request.options.header is not False and len(comment[1]) == width:
         _name_from_comment(layout, comment, request, cut_at_blanks=delimiter == WHITESPACE)
     body = [row for row in head if row[0] >= layout.first_line]
+    if delimiter == "," and not layout.header and _may_be_halves(head, body):
+        layout.notes.append(Hint("read as two columns (--decimal ',' if they are one)"))
     assign_roles(source, layout, _column_samples(layout, body, rows), request, notation)
     return layout
 
 
 def extent(cells: Sequence[str]) -> int:
     return next((index for index in range(len(cells), 0, -1) if cells[index - 1]), 0)
+
+
+def _may_be_halves(head: list[Row], body: list[Row]) -> bool:
+    """Whether rows such as 80,5 stand below a single name, or have a second half such as 05."""
+    if not all(len(cells) == 2 and WHOLE.fullmatch(cells[0]) and cells[1].isdigit() for _, cells in body):
+        return False
+    above = head[: -len(body)]
+    return (bool(above) and len(above[-1][1]) == 1) or any(c[1] != "0" and c[1][0] == "0" for _, c in body)
 
 
 def _kinds(head: list[Row], notation: Notation, with_booleans: bool) -> list[list[Kind]]:
@@ -67,8 +79,15 @@ def _kinds(head: list[Row], notation: Notation, with_booleans: bool) -> list[lis
             if as_boolean(cell) is not None
         ]
         in_column = Counter(column for _, column in places)
+        numbers = Counter(
+            column
+            for (_, cells), row in zip(head, kinds, strict=True)
+            for column in in_column
+            if column < len(row) and row[column] is Kind.NUMBER and cells[column] not in ("0", "1")
+        )
         for index, column in places:
-            if index > 0 or in_column[column] > 1:  # alone at the top, "true" names a column
+            # Above numbers, or alone at the top, "true" is a column's name.
+            if in_column[column] > numbers[column] and (index > 0 or in_column[column] > 1):
                 kinds[index][column] = Kind.NUMBER
     return kinds
 
@@ -91,20 +110,28 @@ def _find_heading(head: list[Row], kinds: list[list[Kind]], request: Request) ->
     trusts_order = numeric_names or not request.columns
     if request.transpose and request.columns:
         trusts_order = set(request.columns).isdisjoint(head[0][1][:1])
-    return HeaderSearch(head, kinds).among_samples(request.options.header, is_known, trusts_order)
+    search = HeaderSearch(head, kinds, dashes_are_units=request.rules.more_headers)
+    return search.among_samples(request.options.header, is_known, trusts_order)
 
 
-def _name_columns(source: str, layout: Layout, header: Row, body: list[Row]) -> None:
+def _name_columns(
+    source: str, layout: Layout, header: Row, body: list[Row], delimiter: str | None, request: Request
+) -> None:
     line, names = header
     if len(names) < layout.width:
         ids = [cells[0] for _, cells in body]
         are_words = all(kind_of(cell) is Kind.TEXT for cell in ids)
         are_numbers = len(set(ids)) == len(ids) and all(map(WHOLE.fullmatch, ids))
-        if not (are_words or are_numbers) or any(len(cells) != len(names) + 1 for _, cells in body):
+        # Whole numbers between commas may be the halves of decimals, so they need a point to vouch for them.
+        has_point = any("." in cell for _, cells in body for cell in cells)
+        is_vouched = delimiter != "," or has_point or request.options.id_column == "1"
+        are_ids = are_words or counts_rows(ids) or (are_numbers and is_vouched)
+        if not are_ids or any(len(cells) != len(names) + 1 for _, cells in body):
             longer, cells = next(row for row in body if extent(row[1]) > len(names))
             raise D4LError(
                 f"{source}, line {longer}: {counted(extent(cells), 'cell')}, but the header on line {line} "
-                f"has {len(names)}; correct it, name the --delimiter, or pass a title with --skip-lines"
+                f"has {len(names)}; correct it, name the --delimiter or the --decimal mark, or pass a title "
+                "with --skip-lines"
             )
         names = ["", *names]  # R leaves out the ids' name
         if are_numbers and not counts_rows(ids):
@@ -133,31 +160,41 @@ def _join_levels(
     names, width = layout.header or [], layout.width
     if request.columns and set(request.columns) <= set(names):
         return
-    levels = [
-        padded(cells, width)
-        for index, (_, cells) in enumerate(head[: heading.start])
+    start = heading.start
+    by_line = {
+        line: padded(cells, width)
+        for index, (line, cells) in enumerate(head[:start])
         if index == heading.header or (Kind.NUMBER not in kinds[index] and 2 * extent(cells) > width)
-    ]
-    if len(levels) < 2:
-        return
-    # pandas writes the levels' names above its index.
-    first_column = [cells[0] for _, cells in head[heading.start :]]
-    is_grouped = all(level[0] for level in levels) and any(len(set(level)) < width for level in levels[:-1])
-    if is_grouped and first_column[0] == "0" and counts_rows(first_column):
+    }
+    if len(by_line) == 1 and start + 1 < len(head) and _numbers_each_group(names, head[start][1]):
+        by_line[head[start][0]] = padded(head[start][1], width)
+        start += 1
+    *groups, last = by_line.values()
+    # Above its index, pandas writes the name of each level.
+    first_column = [cells[0] for _, cells in head[start:] if len(cells) > 1]
+    are_named = all(level[0] and level[0] not in level[1:] for level in by_line.values())
+    if are_named and any(len(set(level)) < width for level in groups) and counts_rows(first_column):
         layout.given_roles[0] = "numeric id"
     filled = [name for name in names if name]
-    if len(set(filled)) == len(filled):
-        return
-    spread = map(_unmerged, levels[:-1])
-    joined = [" ".join(filter(None, parts)) for parts in zip(*spread, levels[-1], strict=True)]
-    if len(set(joined)) > len(set(names)):
-        repeats = quoted(Counter(filled).most_common(1)[0][0])
-        is_single = filled.count(names[0]) < 2  # then it names the ids, or the level itself
-        layout.header = as_names([names[0] if is_single else joined[0], *joined[1:]])
-        layout.notes[1:] = [
-            note.replace("set aside", f"joined to the names, since {repeats} repeats")
-            for note in layout.notes[1:]
-        ]
+    joined = [" ".join(filter(None, parts)) for parts in zip(*map(_unmerged, groups), last, strict=True)]
+    if len(set(filled)) < len(filled) and len(set(joined)) > len(set(names)):
+        corner = names[0] if filled.count(names[0]) < 2 else joined[0]  # the ids' name, or the level's
+        layout.header = as_names([corner, *joined[1:]])
+        if start + 1 < len(head) and extent(head[start][1]) == 1:
+            start += 1  # pandas gives the name of its index a row of its own
+        layout.first_line = head[start][0]
+        titles = [line for line, _ in head[:start] if line not in by_line]
+        layout.notes = [f"header joined from lines {listed(map(str, by_line))}", *note_on_titles(titles)]
+
+
+def _numbers_each_group(names: list[str], cells: list[str]) -> bool:
+    """Whether a row numbers the columns of each name alike, as 1 2 1 2 does below left left right right."""
+    groups: dict[str, list[str]] = {}
+    for name, cell in zip(names, cells, strict=False):
+        groups.setdefault(name, []).append(cell)
+    repeated = [group for group in groups.values() if len(group) > 1]
+    are_alike = len(repeated) > 1 and all(group == repeated[0] for group in repeated)
+    return are_alike and len(groups) <= len(repeated) + 1 and is_ordered(repeated[0])
 
 
 def _unmerged(cells: list[str]) -> list[str]:

@@ -99,7 +99,7 @@ def _dtype(kind: Any, types: Any) -> np.dtype[Any]:
 def _numbers(column: Any, types: Any, dtype: np.dtype[Any], request: Request) -> Array:
     if types.is_decimal(column.type):  # by its digits, which rounds correctly
         column = column.cast("string")
-    values: Array = np.array(column.cast("float64", safe=False), dtype)
+    values: Array = column.cast("float64", safe=False).to_numpy().astype(dtype)
     if types.is_float32(column.type):  # widened, -999.9 would no longer equal itself
         for code in missing_numbers(request.options.missing):
             values[values == np.float32(code)] = np.nan

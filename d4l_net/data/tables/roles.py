@@ -155,10 +155,11 @@ class _Guess:
             return "empty"
         if self._rules.booleans and self.is_binary(column) and any(as_boolean(c) is not None for c in cells):
             return None
-        kinds = Counter(map(self._notation.kind_of, cells))
+        kinds = list(map(self._notation.kind_of, cells))
+        words, numbers = kinds.count(Kind.TEXT), kinds.count(Kind.NUMBER)
         id_name, is_leftmost = self._has_id_name(column), column == self._leftmost
-        tolerated = len(cells) if id_name else kinds[Kind.TEXT] - 1 if is_leftmost else 0
-        if kinds[Kind.TEXT] and kinds[Kind.NUMBER] <= tolerated:
+        tolerated = len(cells) if id_name else words - 1 if is_leftmost else 0
+        if words and numbers <= tolerated:
             return "text"
         if self._guesses_ids and (heading := self._heading(column)) is not None:
             is_index = _UNNAMED.fullmatch(heading) and (is_leftmost or (heading and could_be_ids(cells)))
@@ -201,7 +202,7 @@ class _Guess:
 
 def _are_codes(cells: list[str]) -> bool:
     """Record numbers: all different and of one length, for which some need zeros in front."""
-    if not cells or len(cells[0]) < _LEAST_CODE_DIGITS or not cells[0].isdigit():
+    if len(cells) < 3 or len(cells[0]) < _LEAST_CODE_DIGITS or not cells[0].isdigit():
         return False
     is_even = all(len(cell) == len(cells[0]) and cell.isdigit() for cell in cells)
     return is_even and len(set(cells)) == len(cells) and any(cell[0] == "0" for cell in cells)

@@ -46,6 +46,7 @@ def read(request: Request) -> Draft:
         f"{path}, sheet {quoted(title)}",
         rows=lambda admitted: (row for row in rows if row[0] not in marked or row[0] in admitted),
         marked=lambda: iter(marked.items()),
+        most_rows=len(rows),
         unusable=dict.fromkeys(stale, _UNCALCULATED),
     )
     draft = read_grid(grid, request)
