@@ -101,8 +101,9 @@ class Lasso(Coder):
     def _solve(self, state: Array, rows: _Rows, tolerance: float) -> Array:
         state *= rows.rho
         places, part, terms = np.arange(len(state)), state, self._terms(rows)
-        # With many atoms a feature, most of a move is in the duals of codes that stay zero.
-        slack = min(_MOST_SLACK, 2 * len(self._turned) / len(self._spectrum))
+        # Where many atoms and a large ρ make codes sparse, most of a move is in the duals of codes that stay zero.
+        most = min(_MOST_SLACK, 2 * len(self._turned) / len(self._spectrum))
+        slack = (6 / self._atom_energy * rows.rho[:, 0]).clip(1, most)
         goals = (slack * tolerance) ** 2 * rows.cost * rows.rho[:, 0]
         for _ in range(MOST_ITERATIONS // _CHECK_EVERY):
             busy = _squares(self._iterate(part, terms, _CHECK_EVERY)) > goals
