@@ -344,3 +344,12 @@ def test_a_large_file_shows_a_bar_on_a_terminal(tmp_path, monkeypatch, capsys, o
     assert (
         (len(shares) > 5 and shares == sorted(shares) and shown.endswith(" \r")) if on_terminal else not shown
     )
+
+
+def test_plain_runs_round_as_python_does(read):
+    random = np.random.default_rng(0)
+    digits = ["".join(map(str, random.integers(1, 10, length))) for length in random.integers(1, 40, 1000)]
+    powers = random.integers(-340, 260, len(digits))
+    rows = [(f"{word}e{power}", f"-{word}", f"0.{word}") for word, power in zip(digits, powers, strict=True)]
+    table = read("\n".join(map(",".join, [("a", "b", "c"), *rows])))
+    assert table.samples.tolist() == [list(map(float, row)) for row in rows]

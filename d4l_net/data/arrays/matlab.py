@@ -6,13 +6,18 @@ from contextlib import suppress
 from typing import IO, Any
 
 import numpy as np
-from scipy.io.matlab import MatlabFunction, MatlabOpaque, loadmat, varmats_from_mat
+from scipy.io.matlab import MatlabFunction, MatlabOpaque, loadmat
 
 from d4l_net.data.arrays.containers import read_arrays
 from d4l_net.data.arrays.matlab73 import refused_object
 from d4l_net.data.convert import Stored
 from d4l_net.data.labels import as_words
 from d4l_net.data.table import Draft, Request, cause_of, refusing_damage
+
+try:
+    from scipy.io.matlab import varmats_from_mat
+except ImportError:  # SciPy 1.13 has it, but not under a public name
+    from scipy.io.matlab._mio5 import varmats_from_mat
 
 
 def read(request: Request) -> Draft:

@@ -88,7 +88,7 @@ def _parse_numbers(lines: Sequence[str], delimiter: str, mark: str, width: int) 
     try:
         raw = text.encode("ascii")
         rows = _ROWS.decode(raw if delimiter == "," else raw.translate(_to_json(delimiter)))
-    except ValueError:
+    except (UnicodeError, msgspec.DecodeError):
         return None
     if len(rows) != len(lines) or set(map(len, rows)) != {width}:
         return None
