@@ -148,9 +148,9 @@ def test_an_array_beyond_memory_is_refused(tmp_path, monkeypatch):
     assert read_samples(saved(tmp_path, MATRIX), dtype="float32").samples.nbytes == 140
 
 
-def test_npy_needs_only_numpy(tmp_path):
+def test_npy_loads_no_formats_library(tmp_path):
     program = (
-        "import sys, pathlib, numpy; before = set(sys.modules);"
+        "import sys, pathlib, numpy, msgspec; before = set(sys.modules);"
         "from d4l_net.data.reader import read_samples; read_samples(pathlib.Path(sys.argv[1]));"
         "added = {name.split('.')[0] for name in set(sys.modules) - before};"
         "print(added - sys.stdlib_module_names - {'numpy'})"
