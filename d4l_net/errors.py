@@ -17,6 +17,8 @@ class ErrorKind(StrEnum):
     TOKEN = "token"
     SURPLUS = "surplus"  # every shard has an agent already
     EVICTED = "evicted"
+    REVOKED = "revoked"
+    POLICY = "policy"  # the site's own
     OVERFLOW = "overflow"
     DISK = "disk"
     MEMORY = "memory"

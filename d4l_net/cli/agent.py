@@ -10,6 +10,7 @@ from d4l_net.cli.kernel import kernel_option
 from d4l_net.cli.network import network_options
 from d4l_net.cli.options import PATH, daemon_option, log_option, on_termination
 from d4l_net.cli.reading import read_options
+from d4l_net.data.policy_file import load_policy
 from d4l_net.data.table import ReadOptions
 from d4l_net.errors import D4LError, ErrorKind
 from d4l_net.runtime import logs
@@ -17,6 +18,9 @@ from d4l_net.runtime.agent_daemon import AgentDaemon, AgentOptions
 from d4l_net.runtime.agent_links import Network
 from d4l_net.runtime.children import telling_parent
 from d4l_net.runtime.site import DiskSite
+from d4l_net.runtime.state_directory import StateDirectory
+from d4l_net.runtime.staying import Stay
+from d4l_net.store.files import owning
 
 
 @click.command()
@@ -28,6 +32,10 @@ from d4l_net.runtime.site import DiskSite
 @daemon_option("--state", type=PATH, required=True, metavar="DIR", help="For checkpoints and results.")
 @daemon_option("--id", "agent", type=click.IntRange(0, 2**31), help="[default: leased by the coordinator]")
 @daemon_option("--name", default="", help="What messages and reports call this agent.  [default: its id]")
+@daemon_option(
+    "--stay", is_flag=True, help="Serve one job after another, each in a folder of its own under --state."
+)
+@daemon_option("--policy", "policy_file", type=PATH, metavar="FILE", help="What this site allows, as TOML.")
 @daemon_option("--lease-file", type=PATH, help="Keeps the claim to an id.  [default: STATE/lease.json]")
 @daemon_option(
     "--threads", type=click.IntRange(1), help="BLAS threads.  [default: 1 for a shard under 64 MB]"
@@ -41,6 +49,8 @@ from d4l_net.runtime.site import DiskSite
 @kernel_option
 @log_option
 @click.option("--launched", is_flag=True, hidden=True)
+@click.option("--avoid", default="", hidden=True)
+@click.option("--avoid-for", default=0.0, hidden=True)
 @read_options
 def start(
     network: Network,
@@ -50,12 +60,16 @@ def start(
     state: Path,
     agent: int | None,
     name: str,
+    stay: bool,
+    policy_file: Path | None,
     lease_file: Path | None,
     threads: int | None,
     checkpoint_every: float,
     health_file: Path | None,
     log_format: str,
     launched: bool,
+    avoid: str,
+    avoid_for: float,
     reading: ReadOptions,
 ) -> None:
     """Join a job with one shard. The same command resumes it; the exit status is 0 once it is done."""
@@ -63,6 +77,10 @@ def start(
     source = data or shards
     if source is None or (data and shards):
         raise D4LError("give either --data SHARD or --shards DIR")
+    if stay and not launched:
+        load_policy(policy_file)
+        source.stat()  # each job reads it afresh, but a wrong path should show now
+        _stay(state, health_file)
     options = AgentOptions(
         network=network,
         token_file=token_file,
@@ -71,23 +89,35 @@ def start(
         threads=threads,
         checkpoint_every=checkpoint_every,
         health_file=health_file,
+        avoid=avoid,
+        avoid_for=avoid_for,
         parent=sys.stdin.fileno() if launched else None,
     )
-    with (
-        telling_parent() if launched else nullcontext(),
-        closing(DiskSite(source, shards is not None, reading, state, lease_file)) as site,
-    ):
-        if not launched:
-            site.try_data()
-        _serve(AgentDaemon(options, site))
+    daemon = None
+    with telling_parent(lambda: daemon.job_id if daemon else "") if launched else nullcontext():
+        policy = load_policy(policy_file)
+        with closing(StateDirectory(state, lease_file, stay)) as directory:
+            site = DiskSite(source, shards is not None, reading, directory, policy)
+            if not launched:
+                site.try_data()
+            daemon = AgentDaemon(options, site)
+            _serve(daemon, surplus_is_done=not stay)
 
 
-def _serve(daemon: AgentDaemon) -> None:
+def _stay(state: Path, health_file: Path | None) -> None:
+    supervisor = Stay(sys.argv[sys.argv.index("start") + 1 :], health_file)
+    statuses = on_termination(supervisor.interrupt)
+    with owning(state / "jobs", "--state"):
+        supervisor.run()
+    sys.exit(statuses[0])
+
+
+def _serve(daemon: AgentDaemon, surplus_is_done: bool) -> None:
     statuses = on_termination(daemon.interrupt)
     try:
         done = daemon.run()
     except D4LError as error:
-        if error.kind != ErrorKind.SURPLUS:
+        if error.kind != ErrorKind.SURPLUS or not surplus_is_done:
             raise
         logs.log.info("%s", error)
         return

@@ -12,14 +12,16 @@ from d4l_net.cli.job_options import JobRequest, job_options
 from d4l_net.cli.options import PATH, daemon_option, insecure_option, log_option, on_termination
 from d4l_net.errors import D4LError
 from d4l_net.methods.catalog import method_of
+from d4l_net.monitor.ticker import Ticker
 from d4l_net.protocol.coordinator.plan import check_pairing
 from d4l_net.protocol.timing import Timing
 from d4l_net.runtime import logs
-from d4l_net.runtime.coordinator_daemon import open_coordinator
+from d4l_net.runtime.coordinator_daemon import Observer, open_coordinator
+from d4l_net.runtime.enrolment import require_keys
 from d4l_net.runtime.run_directory import open_run_directory
 from d4l_net.runtime.site import SAMPLES_WARNING
 from d4l_net.transport.addresses import parse_endpoint
-from d4l_net.transport.identities import write_token
+from d4l_net.transport.identities import Role, write_token
 
 _SECONDS = click.FloatRange(0, 1e9)
 
@@ -44,6 +46,9 @@ _SECONDS = click.FloatRange(0, 1e9)
     metavar="S",
     help="How long the job waits for a dead agent.  [default: 300]",
 )
+@daemon_option(
+    "--keys", type=PATH, metavar="DIR", help="Admit only the sites that were invited with these keys."
+)
 @daemon_option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics here.")
 @daemon_option("--agent-token-copy", type=PATH, metavar="FILE", help="Also write the agent token here.")
 @daemon_option("--report", is_flag=True, help="Write report.html when the job is done.")
@@ -56,6 +61,7 @@ def start(
     round_interval: float,
     dead_after: float,
     evict_after: float,
+    keys: Path | None,
     metrics: str | None,
     agent_token_copy: Path | None,
     report: bool,
@@ -72,29 +78,45 @@ def start(
     if math.isnan(round_interval + dead_after + evict_after):
         raise D4LError("--round-interval, --dead-after or --evict-after is not a number; give seconds")
     endpoint, timing = parse_endpoint(bind, "--bind"), Timing(round_interval, dead_after, evict_after)
+    if keys:
+        require_keys(keys)
+        if agent_token_copy:
+            raise D4LError(
+                "with --keys each site has its own token, and none is shared; leave out --agent-token-copy"
+            )
     with ExitStack() as stack:
-        observer = None
+        observers: list[Observer] = [Ticker(logs.log.info).update]
         if metrics:
             from d4l_net.monitor.prometheus import MetricsServer
 
             address = parse_endpoint(metrics, "--metrics", needs_port=True)
-            observer = stack.enter_context(closing(MetricsServer(address.host, address.port))).update
+            server = MetricsServer(address.host, address.port, out / "counters.json")
+            observers.append(stack.enter_context(closing(server)).update)
         if agent_token_copy and agent_token_copy.exists() and agent_token_copy.read_bytes()[:3] != b"d4l":
             raise D4LError(f"{agent_token_copy} exists and is no token; choose another --agent-token-copy")
-        directory = stack.enter_context(open_run_directory(out, job, topology))
+        directory = stack.enter_context(open_run_directory(out, job, topology, keys=keys))
         if directory.is_complete:
             logs.log.warning("%s already holds this job's results, which are kept", out)
         else:
             daemon = stack.enter_context(open_coordinator(directory, timing, endpoint, insecure))
             if agent_token_copy:
-                write_token(agent_token_copy, daemon.keyring.tokens["agent"])
+                write_token(agent_token_copy, daemon.keyring.tokens[Role.AGENT])
             if job.init == "samples":
                 logs.log.warning(SAMPLES_WARNING)
             statuses = on_termination(daemon.interrupt)
             logs.log.info(
                 "listening on %s for %d agents; the tokens are in %s", daemon.endpoint, job.agents, out
             )
-            if not daemon.run(observer):
+            if keys and (invited := sum(not site.revoked for site in daemon.keyring.sites)) < job.agents:
+                logs.log.warning(
+                    "only %d sites are invited, and --agents is %d; invite more, or lower it",
+                    invited,
+                    job.agents,
+                )
+            if directory.state.complete and directory.summary:
+                text = "the job is done, but %s missed its end; waiting %.0f s (--evict-after) to hand over the model"
+                logs.log.warning(text, ", ".join(directory.owed), evict_after)
+            if not daemon.run(*observers):
                 logs.log.info("stopped; the same command resumes the job")
                 sys.exit(statuses[0])
     if summary := directory.summary:

@@ -76,5 +76,6 @@ coordinator = Program(
     "d4l-coordinator",
     "The daemon that ticks rounds, and the commands that watch and control it.",
     {"start": "coordinator", "watch": "watch"}
-    | dict.fromkeys(("status", "pause", "resume", "stop", "evict"), "control"),
+    | dict.fromkeys(("status", "pause", "resume", "stop", "evict"), "control")
+    | dict.fromkeys(("invite", "revoke", "sites"), "enrolment"),
 )

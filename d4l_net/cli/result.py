@@ -10,9 +10,9 @@ from d4l_net.apps.compose.outcome import Patience, Status, await_end, closing_li
 from d4l_net.apps.compose.places import Mounts
 from d4l_net.cli.options import connection_options, daemon_option
 from d4l_net.errors import D4LError, printable
-from d4l_net.protocol.rounds import Timing
+from d4l_net.protocol.timing import Timing
 from d4l_net.transport.addresses import Endpoint
-from d4l_net.transport.tokens import read_token
+from d4l_net.transport.identities import read_token
 from d4l_net.transport.uplink import command
 
 

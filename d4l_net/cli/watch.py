@@ -15,7 +15,15 @@ from rich.text import Text
 from d4l_net.cli.options import connection_options
 from d4l_net.errors import D4LError
 from d4l_net.monitor.follow import follow
-from d4l_net.monitor.view import ASCII_BLOCKS, BLOCKS, Status, figures_line, log_line, watch_lines
+from d4l_net.monitor.view import (
+    ASCII_BLOCKS,
+    BLOCKS,
+    Status,
+    figures_line,
+    log_line,
+    warning_lines,
+    watch_lines,
+)
 from d4l_net.store.run_files import read_summary
 from d4l_net.transport.addresses import Endpoint
 from d4l_net.transport.identities import read_token
@@ -65,13 +73,19 @@ def _ending(status: Status, age: float, beside_token: Path) -> str | None:
     if status["state"] == "done" or (age > _LOST_AFTER and not status["estimated"]):
         if status["estimated"]:
             return "done: stopped without a model"
-        return f"done: step {status['step']}, round {status['round']}\n{figures_line(status, False)}"
+        return _done(status["step"], status["round"], status)
     # A short job can end between two answers. A token that is still in --out leads to the result.
-    if age > _LOST_AFTER and (beside_token / "coordinator.key").exists():
+    if age > _LOST_AFTER and (beside_token / "run.json").exists():
         with suppress(D4LError, OSError):
-            if summary := read_summary(beside_token):
-                return f"done: step {summary['steps']}, round {summary['rounds']}\n{figures_line(summary, False)}"
+            if (summary := read_summary(beside_token)) and summary["job_id"] == status["job_id"]:
+                return _done(summary["steps"], summary["rounds"], summary)
     return None
+
+
+def _done(steps: int, rounds: int, figures: Status) -> str:
+    return "\n".join(
+        [f"done: step {steps}, round {rounds}", figures_line(figures, False), *warning_lines(figures)]
+    )
 
 
 @contextmanager

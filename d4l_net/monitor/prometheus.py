@@ -1,7 +1,10 @@
 """The coordinator's status as Prometheus metrics."""
 
+import threading
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from prometheus_client import CollectorRegistry, start_http_server
@@ -10,6 +13,7 @@ from prometheus_client.registry import Collector
 
 from d4l_net.errors import D4LError, printable
 from d4l_net.protocol.coordinator.status import AGENT_STATES, JOB_STATES
+from d4l_net.store.counters import COUNTERS, Counters
 
 _ESTIMATE = " An estimate while d4l_estimated is 1."
 # The status field, the metric's name after its prefix, and its help. Names ending in _total are counters.
@@ -39,10 +43,52 @@ _OF_AGENT = (
 )
 
 
+_COUNTED = ("bytes_sent", "rejected")
+
+
+class _RisingCounters:
+    """A checkpoint may be older than the last scrape. What it lacks is added to the counters from then on."""
+
+    def __init__(self, memory: Path | None) -> None:
+        self._memory, self._lock = memory, threading.Lock()
+        self._shown: dict[str, int] = {}
+        self._lacking: dict[str, int] | None = None
+
+    def start_from(self, status: dict[str, Any]) -> None:
+        if self._lacking is None:
+            if self._memory:
+                with suppress(D4LError, OSError):
+                    self._shown = COUNTERS.read_json(self._memory, Counters, "").shown
+            now = {
+                f"{field} {row.get('id', '')}": row[field]
+                for row in (status, *status["agents"])
+                for field in _COUNTED
+            }
+            self._lacking = {key: max(0, value - now.get(key, 0)) for key, value in self._shown.items()}
+
+    def applied_to(self, status: dict[str, Any]) -> dict[str, Any]:
+        """What is about to be shown is on the disk first."""
+        with self._lock:
+            before = dict(self._shown)
+            job, *agents = (self._raised(row) for row in (status, *status["agents"]))
+            if self._memory and self._shown != before:
+                with suppress(OSError):
+                    COUNTERS.write_json(self._memory, Counters(self._shown))
+        return job | {"agents": agents}
+
+    def _raised(self, row: dict[str, Any]) -> dict[str, Any]:
+        keys = {field: f"{field} {row.get('id', '')}" for field in _COUNTED}
+        for field, key in keys.items():
+            self._shown[key] = max(self._shown.get(key, 0), row[field] + (self._lacking or {}).get(key, 0))
+        return row | {field: self._shown[key] for field, key in keys.items()}
+
+
 class MetricsServer(Collector):
     """Serves the newest status from a thread of its own, so that a scrape never waits for a round."""
 
-    def __init__(self, host: str, port: int) -> None:
+    def __init__(self, host: str, port: int, memory: Path | None = None) -> None:
+        """`memory` is a file in which the counters outlast this process."""
+        self._counters = _RisingCounters(memory)
         self._status: dict[str, Any] | None = None
         registry = CollectorRegistry()
         registry.register(self)
@@ -57,6 +103,7 @@ class MetricsServer(Collector):
 
     def update(self, status: dict[str, Any]) -> None:
         """The caller must not change `status` afterwards."""
+        self._counters.start_from(status)
         self._status = status
 
     def close(self) -> None:
@@ -66,6 +113,7 @@ class MetricsServer(Collector):
 
     def collect(self) -> Iterator[Metric]:
         if status := self._status:
+            status = self._counters.applied_to(status)
             yield from _job_metrics(status)
             yield from _agent_metrics(status["agents"])
 
@@ -94,11 +142,18 @@ def _agent_metrics(agents: list[dict[str, Any]]) -> Iterator[Metric]:
     states = _family("agents", "Agents in each state.", "state")
     for state in AGENT_STATES:
         states.add_metric([state], counts[state])
-    info = InfoMetricFamily("d4l_agent", "The agent's address and state.", labels=["agent"])
+    info = InfoMetricFamily("d4l_agent", "The agent's name, address and state.", labels=["agent"])
     links = _family("agent_dead_links", "Senders that the agent cannot hear.", "agent")
     for agent in agents:
         label = [str(agent["id"])]
-        info.add_metric(label, {"address": printable(agent["address"] or ""), "state": agent["state"]})
+        info.add_metric(
+            label,
+            {
+                "name": printable(agent["name"]),
+                "address": printable(agent["address"] or ""),
+                "state": agent["state"],
+            },
+        )
         links.add_metric(label, len(agent["dead_links"]))
     yield from (states, info, links)
     for field, name, summary in _OF_AGENT:

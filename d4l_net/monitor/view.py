@@ -3,8 +3,10 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
+from datetime import datetime
 from typing import Any, NamedTuple
 
+from rich.cells import cell_len
 from rich.text import Text
 
 from d4l_net.errors import printable
@@ -22,6 +24,8 @@ _COLOURS = {
 }
 _URGENCY = ("dead", "starved", "slow", "loading", "joining", "evicted")
 _MOST_LINKS = 3
+_LONGEST_NAME = 20
+_MOST_EVENTS = 5
 _GUTTER = "  | "
 
 
@@ -31,24 +35,54 @@ class _Column(NamedTuple):
     numeric: bool = True
 
 
-def _dead_links(agent: Status) -> str:
-    senders = agent["dead_links"]
+def _links(agent: Status, kind: str) -> str:
+    senders = [_short(agent["names"].get(sender, str(sender))) for sender in agent[kind]]
     rest = f" +{len(senders) - _MOST_LINKS}" if len(senders) > _MOST_LINKS else ""
-    return f"from {','.join(map(str, senders[:_MOST_LINKS]))}{rest}" if senders else MISSING
+    return f"from {','.join(senders[:_MOST_LINKS])}{rest}" if senders else MISSING
+
+
+def _short(name: str) -> str:
+    name = printable(name)
+    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}..."
+
+
+def _state(agent: Status) -> str:
+    countdown = "" if agent["evicted_in"] is None else f", evicted in {_clock(agent['evicted_in'])}"
+    return printable(agent["state"]) + countdown
+
+
+def _clock(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes}:{rest:02}" if minutes < 60 else f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
+
+
+def _rows(status: Status) -> list[Status]:
+    """The agents, each with everyone's names, by which its links are shown."""
+    names = {agent["id"]: agent["name"] for agent in status["agents"]}
+    return [agent | {"names": names} for agent in status["agents"]]
 
 
 _BRIEF = (
-    _Column("id", lambda agent: str(agent["id"])),
-    _Column("state", lambda agent: printable(agent["state"]), numeric=False),
+    _Column("agent", lambda agent: _short(agent["name"]), numeric=False),
+    _Column("state", _state, numeric=False),
     _Column("round", lambda agent: str(agent["round"])),
     _Column("step time", lambda agent: duration(agent["step_seconds"]) if agent["step_seconds"] else MISSING),
     _Column("sent", lambda agent: size(agent["bytes_sent"])),
-    _Column("dead links", _dead_links, numeric=False),
+    _Column("dead links", lambda agent: _links(agent, "dead_links"), numeric=False),
 )
 _ADDRESS = _Column(
     "address", lambda agent: printable(agent["address"] or MISSING).removeprefix("tcp://"), numeric=False
 )
 _FULL = (*_BRIEF, _Column("samples", lambda agent: f"{agent['samples']:,}"), _ADDRESS)
+_RELAYED = _Column("relayed", lambda agent: _links(agent, "relayed_links"), numeric=False)
+
+
+def _full(agents: Sequence[Status]) -> Sequence[_Column]:
+    return (
+        (*_BRIEF, _RELAYED, *_FULL[len(_BRIEF) :])
+        if any(agent["relayed_links"] for agent in agents)
+        else _FULL
+    )
 
 
 def headline(status: Status) -> Text:
@@ -70,29 +104,69 @@ def log_line(status: Status) -> str:
 
 def figures_line(figures: Status, estimated: bool) -> str:
     named = (f"{name.replace('_', ' ')} {figure(figures[name], digits)}" for name, digits in _CURVES)
-    return ", ".join(named) + (" (estimates)" if estimated else " (exact)")
+    fit = "" if figures.get("r2") is None else f"R² {figures['r2']:.3f}, "
+    return fit + ", ".join(named) + (" (estimates)" if estimated else " (exact)")
 
 
 def status_lines(status: Status) -> list[Text]:
     """Everything once, with a row for each agent."""
-    lines = [headline(status), _job(status)]
+    lines = [headline(status), _job(status), _times(status)]
     if status["objective"] is not None:
         lines.append(Text(figures_line(status, status["estimated"])))
     lines += [_health(status), _census(status)]
-    return [*lines, Text(), *_table(status["agents"], _FULL)] if status["agents"] else lines
+    if agents := _rows(status):
+        lines += [Text(), *_table(agents, _full(agents))]
+    return lines + _notices(status)
+
+
+def warning_lines(figures: Status) -> list[str]:
+    """Of a status or a summary."""
+    return [f"warning: {printable(text)}" for text in figures["warnings"]]
+
+
+def _notices(status: Status) -> list[Text]:
+    troubles = [
+        f"{_short(agent['name'])}: {printable(agent['trouble'])}"
+        for agent in status["agents"]
+        if agent["trouble"]
+    ]
+    return [Text(line, "yellow") for line in (*troubles, *warning_lines(status))]
+
+
+def _events(status: Status) -> list[Text]:
+    return [
+        Text.assemble(
+            (datetime.fromisoformat(event["time"]).astimezone().strftime("%H:%M:%S "), "dim"),
+            (printable(event["text"]), "yellow" if event["fault"] else "dim"),
+        )
+        for event in status["events"][-_MOST_EVENTS:]
+    ]
+
+
+def _times(status: Status) -> Text:
+    left = (
+        ""
+        if status["seconds_left"] is None
+        else f", {'about' if status['steps'] else 'roughly'} {_clock(status['seconds_left'])} left"
+    )
+    return Text(f"{_clock(status['seconds'])} elapsed{left}")
 
 
 def watch_lines(status: Status, width: int, height: int, blocks: str = BLOCKS) -> list[Text]:
     """At most `height` lines of at most `width` cells."""
     first = headline(status)
     lines = list(first.divide([width])) if first.cell_len > width else [first]
-    lines.append(_job(status))
+    lines += [_job(status), _times(status)]
     if status["steps"]:
         lines.append(_progress(status, width, blocks))
     lines += [Text(), *(_trend(status, name, digits, width, blocks) for name, digits in _CURVES)]
     lines += [Text(), _health(status), _census(status)]
     if status["agents"]:
-        lines += [Text(), *_fitted_table(status["agents"], width, height - len(lines) - 1)]
+        lines += [Text(), *_fitted_table(_rows(status), width, height - len(lines) - 1)]
+    # The agents come first. Of what room is left, warnings get theirs, and then the newest events.
+    for section in (_notices(status), _events(status)):
+        if section and (room := height - len(lines) - 1) > 0:
+            lines += [Text(), *section[-room:]]
     for line in lines:
         line.rstrip()
         line.truncate(width, overflow="ellipsis" if blocks == BLOCKS else "crop")
@@ -123,6 +197,8 @@ def _health(status: Status) -> Text:
         parts.append(f"total weight {figure(status['total_weight'], 4)}")
     if status["probe_error"] is not None:
         parts.append(f"probe error {figure(status['probe_error'], 2)}")
+    if status["relay"]:
+        parts.append(f"relay at {printable(status['relay']).removeprefix('tcp://')}")
     return Text(", ".join([*parts, f"{plural(status['rejected'], 'message')} rejected"]))
 
 
@@ -161,20 +237,21 @@ def _trend(status: Status, name: str, digits: int, width: int, blocks: str) -> T
 
 
 def _table(agents: Sequence[Status], columns: Sequence[_Column]) -> list[Text]:
-    """A heading and a row for each agent. Only the last column may hold wide characters."""
+    """A heading and a row for each agent."""
     rows = [[column.title for column in columns], *([c.cell(agent) for c in columns] for agent in agents)]
-    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    widths = [max(map(cell_len, cells)) for cells in zip(*rows, strict=True)]
     lines = []
     for cells, agent in zip(rows, [None, *agents], strict=True):
         line = Text(style="" if agent else "bold")
         for column, cell, width in zip(columns, cells, widths, strict=True):
             style = ""
             if agent and column.title == "state":
-                style = _COLOURS.get(cell, "cyan")
+                style = _COLOURS.get(agent["state"], "cyan")
             elif agent and column.title == "dead links" and agent["dead_links"]:
                 style = "red"
+            padding = " " * (width - cell_len(cell))
             line.append("  " if line else "").append(
-                cell.rjust(width) if column.numeric else cell.ljust(width), style
+                padding + cell if column.numeric else cell + padding, style
             )
         lines.append(line)
     return lines
@@ -188,13 +265,15 @@ def _urgency(agent: Status) -> tuple[int, bool]:
 def _fitted_table(agents: Sequence[Status], width: int, height: int) -> list[Text]:
     """One table if it fits; else brief ones side by side, and if need be only the agents most in trouble."""
     if len(agents) < height:
-        return _table(agents, _FULL)
+        return _table(agents, _full(agents))
     urgent = sorted(agents, key=_urgency)
     widest = sum(max(len(c.title), *(len(c.cell(agent)) for agent in agents)) + 2 for c in _BRIEF) - 2
     across = max(1, (width + len(_GUTTER)) // (widest + len(_GUTTER)))
     if len(agents) > across * (height - 1):
         urgent = urgent[: across * max(1, height - 2)]
-    heading, *rows = _table(sorted(urgent, key=lambda agent: agent["id"]), _BRIEF if across > 1 else _FULL)
+    heading, *rows = _table(
+        sorted(urgent, key=lambda agent: agent["id"]), _BRIEF if across > 1 else _full(agents)
+    )
     down = math.ceil(len(rows) / across)
     lines = [Text(_GUTTER).join([heading] * math.ceil(len(rows) / down))]
     lines += [Text(_GUTTER).join(rows[first::down]) for first in range(down)]

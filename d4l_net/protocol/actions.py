@@ -84,6 +84,22 @@ class Measure:
 
 
 @dataclass
+class Bequeath:
+    """Send this process the `Bequest` of an earlier job, if its site took part."""
+
+    session: bytes
+    job_id: str
+    site: str
+
+
+@dataclass
+class Inform:
+    """Send this operator the status."""
+
+    session: bytes
+
+
+@dataclass
 class Store:
     """Write the coordinator's checkpoint before carrying out any later action."""
 
@@ -109,6 +125,8 @@ Action = (
     | Pool
     | Note
     | Measure
+    | Bequeath
+    | Inform
     | Store
     | Conclude
     | Exit

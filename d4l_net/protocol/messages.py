@@ -59,6 +59,9 @@ class Hello(Fields):
     agent: Count | None = None  # the id it asks for
     slots: Count | None = None  # how many shards it can choose from, if its id picks its shard
     name: str = ""
+    finished: tuple[str, ...] = ()  # recent jobs whose results it holds
+    awaits: tuple[str, ...] = ()  # recent jobs that it joined, and whose results it lacks
+    avoids: str = ""  # a job that it refused or failed at, and does not want for now
 
 
 class Ready(Fields):
@@ -130,6 +133,7 @@ class Leave(Fields):
     lease: str
     finished: bool
     failure: ErrorKind | None = None  # never the error's message, which may quote the data
+    reason: str = ""  # only for a refusal by the site's policy
 
 
 # Relay and coordinator.
@@ -168,6 +172,16 @@ class Welcome(Fields):
     job: Job
     liveness: Finite
     name: str = ""
+
+
+class Bequest(Fields):
+    """The result of an earlier job that the agent awaits. All but the id are None if this hub has none for it."""
+
+    job_id: str
+    job: Job | None = None
+    parameters: Parameters | None = None
+    agreement: Agreement | None = None
+    dictionary: Array | None = None
 
 
 class Refusal(Fields):
@@ -266,4 +280,16 @@ AnyShare = Share | CodedShare
 AnyOrder = Survey | Roster | Tick | Collect | Evaluate | Finish
 AnyAnswer = Surveyed | Report | Copy | Evaluation
 FromAgent = AnyShare | Marker | Hello | Ready | Pulse | AnyAnswer | Leave
-Message = FromAgent | Relay | RelayRoster | Welcome | Refusal | Pong | Release | AnyOrder | Command | Status
+Message = (
+    FromAgent
+    | Relay
+    | RelayRoster
+    | Welcome
+    | Bequest
+    | Refusal
+    | Pong
+    | Release
+    | AnyOrder
+    | Command
+    | Status
+)

@@ -5,21 +5,22 @@ import queue
 import threading
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from d4l_net.errors import D4LError, ErrorKind, kind_of
-from d4l_net.protocol.actions import Action, Exit, Note, Send, Work
-from d4l_net.protocol.agent.machine import Agent, Standing
+from d4l_net.errors import D4LError, ErrorKind, explain, kind_of
+from d4l_net.protocol.actions import Action, Exit, Note, Redial, Send, Work
+from d4l_net.protocol.agent.machine import HOW_TO_GET_THE_MODEL, Agent, Standing
 from d4l_net.protocol.agent.runner import Runner
-from d4l_net.protocol.messages import Leave, Release
+from d4l_net.protocol.messages import Leave, Release, Welcome
 from d4l_net.runtime.agent_links import AgentLinks, Network
 from d4l_net.runtime.logs import log_note
 from d4l_net.runtime.resources import limit_threads
 from d4l_net.runtime.site import DiskSite
+from d4l_net.store.job_file import plain_options
 from d4l_net.transport import sockets
-from d4l_net.transport.identities import Token, new_keys, read_token
+from d4l_net.transport.identities import Role, Token, new_keys, read_token
 
 _CHECKPOINT_DUTY = 20  # the pause after a checkpoint, in units of the time it took
 log = logging.getLogger(__name__)
@@ -34,6 +35,8 @@ class AgentOptions:
     threads: int | None = None
     checkpoint_every: float = 5.0
     health_file: Path | None = None
+    avoid: str = ""  # a job not to join,
+    avoid_for: float = 0.0  # for so many seconds
     parent: int | None = None  # a descriptor that closes when the process that started this one ends
 
 
@@ -45,7 +48,9 @@ class AgentDaemon:
         self._outcomes: queue.SimpleQueue[tuple[object, float] | BaseException] = queue.SimpleQueue()
         self._saver: threading.Thread | None = None
         self._save_at = self._tend_at = 0.0
-        self._running = True
+        self._running, self._done, self._advised = True, False, False
+        self._willing_at = time.monotonic() + options.avoid_for
+        self.job_id = ""  # of the job that it has joined
         if options.parent is not None:
             self._loop.watch(options.parent, self.interrupt)
 
@@ -83,37 +88,64 @@ class AgentDaemon:
 
     def _serve(self, context: sockets.Context, token: Token) -> bool:
         options, site, keys = self._options, self._site, new_keys()
-        self._token, self._agent = token, Agent(site.hello(options.agent, options.name), "", keys[0], site)
-        if site.has_finished(token.digest):
-            log.info("this job is already done; its results are in the state directory")
+        hello = site.hello(options.agent, options.name, options.avoid)
+        self._token, self._hello, self._agent = token, hello, Agent(hello, "", keys[0], site)
+        if site.state.lease.finished == token.digest and not site.state.stay:
+            further = "; to serve further jobs, add --stay" if token.role == Role.SITE else ""
+            log.info("this job is already done; its results are in the state directory%s", further)
             self._repeat_farewell(context)
             return True
         self._links = AgentLinks(
             context, self._loop, options.network, token, keys, self._agent, self._perform
         )
         threading.Thread(target=self._work, daemon=True).start()
-        failure = ErrorKind.INTERRUPTED
+        failure = None
         try:
             while self._running:
                 self._turn()
         except BaseException as error:
-            failure = kind_of(error)
+            failure = error
+            if kind_of(error) == ErrorKind.TOKEN:
+                self._advise()
             raise
         finally:
             self._leave(failure)
-        return self._agent.standing == Standing.LEAVING
+        return self._done
 
-    def _leave(self, failure: ErrorKind) -> None:
-        finished = self._agent.standing == Standing.LEAVING
-        if not finished:
+    def _leave(self, failure: BaseException | None) -> None:
+        self._done |= self._agent.standing == Standing.LEAVING
+        if not self._done:
             self._links.perform(Send(self._agent.farewell(failure)))
         if self._saver:
             self._saver.join()
-        if not finished:
-            self._save()
-        elif self._site.delivered:
+        if self._site.delivered:
             self._site.discard_checkpoints()
+        elif not self._done:
+            self._save()
         self._links.close()
+        if not self._site.delivered and (self.job_id or failure):
+            kind = kind_of(failure) if failure else ErrorKind.INTERRUPTED
+            reason = str(explain(failure)) if isinstance(failure, D4LError | OSError | MemoryError) else None
+            with suppress(OSError):  # a full disk may be the very reason
+                event = "refused" if kind == ErrorKind.POLICY else "left"
+                self._site.state.record(event, job_id=self.job_id or None, kind=kind, reason=reason)
+
+    def _advise(self) -> None:
+        """The coordinator of a job that this site joined is silent, or has given way to another."""
+        if self._hello.awaits and not self._advised:
+            self._advised = True
+            log.warning("job %s has no result here yet; %s", self._hello.awaits[-1], HOW_TO_GET_THE_MODEL)
+
+    def _record_joining(self, welcome: Welcome) -> None:
+        self.job_id = welcome.job_id
+        self._site.state.record(
+            "joined",
+            job_id=welcome.job_id,
+            coordinator=str(self._options.network.coordinator),
+            agent=welcome.agent,
+            name=welcome.name or None,
+            settings=plain_options(welcome.job),
+        )
 
     def _repeat_farewell(self, context: sockets.Context) -> None:
         """In case this agent was killed between writing its results and saying so."""
@@ -124,7 +156,7 @@ class AgentDaemon:
         with closing(
             Uplink(context, self._loop, network.coordinator, self._token, network.insecure, replies.append)
         ) as uplink:
-            uplink.send(Leave(self._agent.farewell().lease, finished=True))
+            uplink.send(Leave(self._hello.lease, finished=True))
             deadline = time.monotonic() + 1.0
             while self._running and Release() not in replies and time.monotonic() < deadline:
                 self._loop.run_once(deadline)
@@ -145,18 +177,20 @@ class AgentDaemon:
 
     def _on_work_done(self, result: object, seconds: float, now: float) -> None:
         agent = self._agent
-        if agent.runner is None and agent.welcome:  # the shard has been read
+        if isinstance(result, Runner) and agent.welcome:  # the shard has been read
             self._links.join(agent.welcome)
             self._save_at = now + self._options.checkpoint_every
         actions = agent.on_work_done(result, seconds, now)
-        if self._site.delivered:
-            self._site.mark_finished(self._token.digest)
+        if self._site.delivered and not self._site.state.stay:
+            self._site.state.change_lease(finished=self._token.digest)
         self._perform(actions)
 
     def _tend(self, now: float) -> None:
         liveness = self._agent.welcome.liveness if self._agent.welcome else 10.0
         self._tend_at = now + min(0.25, liveness / 10, self._options.checkpoint_every)
         self._links.tend(now)
+        if now >= self._willing_at:
+            self._agent.on_willing()
         if self._options.health_file:
             self._options.health_file.touch()
         saving = self._saver is not None and self._saver.is_alive()
@@ -196,6 +230,8 @@ class AgentDaemon:
         for action in actions:
             match action:
                 case Work():
+                    if self._agent.welcome and not self.job_id:
+                        self._record_joining(self._agent.welcome)
                     self._tasks.put(action.run)
                 case Note():
                     log_note(action)
@@ -203,6 +239,9 @@ class AgentDaemon:
                     source = self._site.source if error.kind == ErrorKind.MISFIT else None
                     raise D4LError(f"{source}: {error}", error.kind) if source else error
                 case Exit():
-                    self._running = False
+                    self._running, self._done = False, True
+                case Redial(sender=None):
+                    self._links.perform(action)
+                    self._advise()
                 case _:
                     self._links.perform(action)

@@ -4,11 +4,18 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import IO
 
 from d4l_net.errors import D4LError, ErrorKind, explain
+
+
+@dataclass(frozen=True)
+class Failure:
+    error: D4LError
+    job_id: str = ""  # empty if it never reached a job
 
 
 class Child:
@@ -29,14 +36,13 @@ class Child:
         assert self.process.stdin is not None
         self.process.stdin.close()
 
-    def failure(self) -> D4LError | None:
-        """Of a child that has ended. None if it ended well, or too abruptly to say."""
+    def failure(self) -> Failure:
+        """Of a child that has ended when it should not have."""
         assert self.process.stdout is not None
-        told = self.process.stdout.read()
-        if not told:
-            return None
-        kind, message = json.loads(told)
-        return D4LError(message, ErrorKind(kind))
+        if told := self.process.stdout.read():
+            kind, message, job_id = json.loads(told)
+            return Failure(D4LError(message, ErrorKind(kind)), job_id)
+        return Failure(D4LError(f"its process ended with status {self.process.returncode}", ErrorKind.BUG))
 
     def close(self) -> None:
         self.ask_to_leave()
@@ -47,7 +53,7 @@ class Child:
 
 
 @contextmanager
-def telling_parent() -> Iterator[None]:
+def telling_parent(job_id: Callable[[], str]) -> Iterator[None]:
     """In the child. Its standard output is kept for the failure; whatever else is printed goes to the log."""
     channel = os.dup(1)
     os.dup2(2, 1)
@@ -55,5 +61,5 @@ def telling_parent() -> Iterator[None]:
         yield
     except (D4LError, OSError, MemoryError) as error:
         failure = explain(error)
-        os.write(channel, json.dumps([failure.kind, str(failure)[:8000]]).encode())
-        raise
+        os.write(channel, json.dumps([failure.kind, str(failure)[:4000], job_id()]).encode())
+        sys.exit(1)

@@ -1,6 +1,7 @@
 """What a job leaves behind: metrics, events, the summary and the model. This base keeps them in memory."""
 
 import time
+from collections import deque
 from typing import Any
 
 from d4l_net.model import Model, assemble
@@ -9,6 +10,8 @@ from d4l_net.protocol.coordinator.machine import Coordinator
 from d4l_net.protocol.coordinator.summary import summarise
 from d4l_net.protocol.coordinator.verdict import doubts_about_result
 from d4l_net.runtime.logs import log_note
+from d4l_net.runtime.outlook import Outlook
+from d4l_net.store.audit import clock_time
 from d4l_net.store.run_files import SUMMARY
 
 
@@ -18,6 +21,9 @@ class Journal:
         self.events: list[dict[str, Any]] = []
         self.summary: dict[str, Any] | None = None
         self.model: Model | None = None
+        self.started = clock_time()
+        self._recent: deque[dict[str, Any]] = deque(maxlen=8)  # events
+        self._outlook: Outlook | None = None
         self._earlier_seconds = 0.0
         self._began: float | None = None
 
@@ -26,24 +32,50 @@ class Journal:
         """Wall time since the first epoch, not counting the time in which no coordinator ran."""
         return self._earlier_seconds + (time.monotonic() - self._began if self._began else 0.0)
 
+    def status(self, coordinator: Coordinator, now: float) -> dict[str, Any]:
+        """The machine's own, with what only a clock and the record can add."""
+        doubts = [doubt.text for doubt in coordinator.course.progress.doubts]
+        status = coordinator.status(now)
+        learning = self._outlook and status["state"] == "running"
+        return status | {
+            "seconds": self.seconds,
+            "seconds_left": self._outlook.seconds_left() if self._outlook and learning else None,
+            "events": list(self._recent),
+            "warnings": self.summary["warnings"] if self.summary else doubts,
+        }
+
     def perform(self, action: Action, coordinator: Coordinator) -> None:
         match action:
             case Measure():
+                self._outlook = self._outlook or Outlook(coordinator.job)
+                self._outlook.record(action.row["step"], self.seconds, action.row["objective"])
                 self.add_metrics(action.row | {"seconds": self.seconds})
             case Note():
                 if action.kind == "epoch" and self._began is None:
                     self._began = time.monotonic()
-                log_note(action)
-                event = {
-                    "seconds": self.seconds,
-                    "round": coordinator.course.progress.round,
-                    "kind": action.kind,
-                }
-                self.add_event(event | {"agent": action.agent, "text": action.text, "fault": action.warning})
+                self._note(action, coordinator)
             case Store():
                 self.store(coordinator)
             case Conclude():
                 self.conclude(coordinator)
+
+    def _note(self, note: Note, coordinator: Coordinator) -> None:
+        if note.kind == "refused" and any(event["text"] == note.text for event in self._recent):
+            return  # an agent that stays, or is restarted, asks again and again
+        log_note(note)
+        seat = None if note.agent is None else coordinator.membership.seats.get(note.agent)
+        event = {
+            "time": clock_time(),
+            "seconds": self.seconds,
+            "round": coordinator.course.progress.round,
+            "kind": note.kind,
+            "agent": note.agent,
+            "name": seat and seat.label,
+            "text": note.text,
+            "fault": note.warning,
+        }
+        self._recent.append(event)
+        self.add_event(event)
 
     def add_metrics(self, row: dict[str, Any]) -> None:
         self.history.append(row)
@@ -60,5 +92,6 @@ class Journal:
         self.model = assemble(progress.terms.parameters, progress.terms.agreement, progress.result.dictionary)
         doubts = doubts_about_result(coordinator.job, coordinator.course, coordinator.membership)
         self.summary = {"version": SUMMARY.version} | summarise(coordinator, doubts, self.seconds)
+        self.summary |= {"started": self.started, "ended": clock_time()}
         for doubt in doubts:
             log_note(Note("result", doubt.text, warning=True))

@@ -12,7 +12,7 @@ from typing import Any
 
 from d4l_net.data.shards import rows_of, shard_slices, sidecar_of, write_shard
 from d4l_net.data.table import Table
-from d4l_net.errors import D4LError
+from d4l_net.errors import D4LError, ErrorKind
 from d4l_net.job import Job
 from d4l_net.methods.catalog import check_job
 from d4l_net.protocol.coordinator.plan import check_pairing
@@ -176,12 +176,11 @@ class _Agents:
         for agent, (label, child) in self._children.items():
             status = child.process.poll()
             if status or (status == 0 and not may_be_done):
-                if failure := child.failure():
-                    raise D4LError(f"agent {label}: {failure}", failure.kind)
-                path = _agent_directory(self._directory, agent) / "agent.log"
-                raise D4LError(
-                    f"agent {label} ended with status {status}; see {path}. The same command resumes the job"
-                )
+                error, advice = child.failure().error, ""
+                if error.kind == ErrorKind.BUG:
+                    path = _agent_directory(self._directory, agent) / "agent.log"
+                    advice = f"; see {path}. The same command resumes the job"
+                raise D4LError(f"agent {label}: {error}{advice}", error.kind)
 
     def wait(self) -> None:
         deadline = time.monotonic() + _GRACE_SECONDS

@@ -3,10 +3,10 @@
 import json
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +16,19 @@ from d4l_net.model import assemble
 from d4l_net.protocol.coordinator.machine import Coordinator, CoordinatorState
 from d4l_net.runtime.journal import Journal
 from d4l_net.store.archive import recast
-from d4l_net.store.coordinator_state import CoordinatorCheckpoint, StoredState, coordinator_checkpoints
+from d4l_net.store.audit import append_line, audit
+from d4l_net.store.coordinator_state import (
+    CoordinatorCheckpoint,
+    StoredState,
+    StoredTerms,
+    coordinator_checkpoints,
+)
 from d4l_net.store.exports import write_atoms
 from d4l_net.store.files import owning
+from d4l_net.store.job_file import plain_options
+from d4l_net.store.keys import KeptResult, keep_result
 from d4l_net.store.model_file import save_model
-from d4l_net.store.run_files import SETTINGS, SUMMARY, read_summary
+from d4l_net.store.run_files import SETTINGS, SUMMARY, read_settings, read_summary
 from d4l_net.topology.spec import Topology
 
 _RESULTS = (
@@ -35,6 +43,7 @@ _RESULTS = (
     "agents/*/codes.npy",
     "agents/*/codes.csv",
 )
+_AUDITED = ("joined", "returned", "refused", "declined", "left", "evicted", "bequest")
 
 
 def as_begun(job: Job, path: Path) -> Job:
@@ -49,14 +58,13 @@ def as_begun(job: Job, path: Path) -> Job:
 
 class RunDirectory(Journal):
     def __init__(
-        self, path: Path, job: Job, topology: Topology, source: int | None, files: ExitStack
+        self, path: Path, job: Job, topology: Topology, source: int | None, keys: Path | None
     ) -> None:
         super().__init__()
         self.path, self.job, self.topology, self._source = path, as_begun(job, path), topology, source
         self._checkpoints = coordinator_checkpoints(path)
-        self._files = files
+        self.keys = keys
         self.stores = True
-        self._streams: dict[str, IO[bytes]] = {}
         saved = self._checkpoints.load()
         if saved and (difference := self._difference(saved)):
             if saved.state.progress.terms:
@@ -80,11 +88,15 @@ class RunDirectory(Journal):
             self.state = CoordinatorState(os.urandom(8).hex())
         if saved is None:
             self._save(self.state)
-            options = {
-                name: value for name, value in vars(self.job).items() if not isinstance(value, np.ndarray)
-            }
-            settings = {"job_id": self.state.job_id, "job": options, "topology": topology.to_dict()}
-            SETTINGS.write_json(path / "run.json", settings)
+            settings = {"job_id": self.state.job_id, "started": self.started, "job": plain_options(self.job)}
+            SETTINGS.write_json(path / "run.json", settings | {"topology": topology.to_dict()})
+            if keys:
+                audit(
+                    keys, "job", job_id=self.state.job_id, out=str(path.resolve()), settings=settings["job"]
+                )
+        else:
+            with suppress(D4LError, OSError):
+                self.started = read_settings(path).get("started", self.started)
         if self.state.progress.result:
             self._reopen_results()
 
@@ -101,7 +113,12 @@ class RunDirectory(Journal):
 
     @property
     def is_complete(self) -> bool:
-        return self.summary is not None and self.state.complete
+        """Whether the job is done, and no site is still owed its model."""
+        return self.summary is not None and self.state.complete and not self.owed
+
+    @property
+    def owed(self) -> list[str]:
+        return [account.label for account in self.state.accounts if account.is_owed_the_model]
 
     def _difference(self, saved: CoordinatorCheckpoint) -> str | None:
         for option in fields(Job):
@@ -141,20 +158,12 @@ class RunDirectory(Journal):
             (self.path / name).unlink(missing_ok=True)
 
     def add_metrics(self, row: dict[str, Any]) -> None:
-        self._append("metrics.jsonl", row)
+        append_line(self.path / "metrics.jsonl", row)
 
     def add_event(self, event: dict[str, Any]) -> None:
-        self._append("events.jsonl", event)
-
-    def _append(self, name: str, line: dict[str, Any]) -> None:
-        if name not in self._streams:
-            stream = self._streams[name] = self._files.enter_context(
-                (self.path / name).open("ab", buffering=0)
-            )
-            stream.truncate(
-                (self.path / name).read_bytes().rfind(b"\n") + 1
-            )  # a crash may have left half a line
-        self._streams[name].write(json.dumps(line).encode() + b"\n")
+        append_line(self.path / "events.jsonl", event)
+        if self.keys and event["kind"] in _AUDITED:
+            audit(self.keys, event["kind"], job_id=self.state.job_id, site=event["name"], text=event["text"])
 
     def conclude(self, coordinator: Coordinator) -> None:
         super().conclude(coordinator)
@@ -162,12 +171,23 @@ class RunDirectory(Journal):
         save_model(self.path / "model.npz", self.model)
         write_atoms(self.path / "atoms.csv", self.model, self.summary["atom_shares"])
         SUMMARY.write_json(self.path / "summary.json", self.summary, indent=2)
+        if self.keys:
+            state = coordinator.state
+            assert state.progress.result is not None
+            sites = tuple(account.name for account in state.accounts if account.is_owed_the_model)
+            terms = recast(state.progress.terms, StoredTerms)
+            keep_result(
+                self.keys,
+                state.job_id,
+                KeptResult(vars(self.job), terms, state.progress.result.dictionary, sites),
+            )
+            audit(self.keys, "done", job_id=state.job_id, sites=sites, warnings=self.summary["warnings"])
 
 
 @contextmanager
 def open_run_directory(
-    path: Path, job: Job, topology: Topology, source: int | None = None
+    path: Path, job: Job, topology: Topology, source: int | None = None, keys: Path | None = None
 ) -> Iterator[RunDirectory]:
     """A new job's directory, or that of the same job to resume it. Any other results are refused."""
-    with owning(path, "--out"), ExitStack() as files:
-        yield RunDirectory(path, job, topology, source, files)
+    with owning(path, "--out"):
+        yield RunDirectory(path, job, topology, source, keys)

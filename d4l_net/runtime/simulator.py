@@ -23,6 +23,7 @@ from d4l_net.protocol.agent.learner import Snapshot
 from d4l_net.protocol.agent.machine import Agent
 from d4l_net.protocol.coordinator.machine import Coordinator, CoordinatorState
 from d4l_net.protocol.messages import Hello, Message, Welcome
+from d4l_net.protocol.policy import PERMISSIVE, Policy
 from d4l_net.protocol.timing import Timing
 from d4l_net.runtime.journal import Journal
 from d4l_net.shards.shard import Shard
@@ -40,6 +41,7 @@ class MemorySite:
     shard: Shard
     saved: Snapshot | None = None
     shard_name: str = ""
+    policy: Policy = PERMISSIVE
     model: Model | None = None  # the agent's own result
     codes: Array | None = None
 
@@ -48,6 +50,9 @@ class MemorySite:
 
     def deliver(self, model: Model, codes: Array) -> None:
         self.model, self.codes = model, codes
+
+    def inherit(self, job_id: str, job: Job, model: Model) -> None:
+        raise AssertionError("a simulation has one job, and so no earlier one")
 
 
 class Simulation:

@@ -1,13 +1,11 @@
 """An agent's files: its shard, and the state directory with its lease, checkpoints and results."""
 
 import logging
-from contextlib import ExitStack
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
 import numpy as np
-from msgspec import structs
 
 from d4l_net.arrays import Array
 from d4l_net.data.reader import ReadOptions, Table, read_samples
@@ -17,12 +15,16 @@ from d4l_net.job import Job
 from d4l_net.model import Model
 from d4l_net.protocol.agent.learner import Snapshot
 from d4l_net.protocol.messages import Hello, Welcome
-from d4l_net.runtime.checks import fingerprint, make_shard, reading_precision
+from d4l_net.protocol.policy import Policy
+from d4l_net.runtime.checks import facts_of, fingerprint, make_shard, reading_precision
 from d4l_net.runtime.names import site_name
 from d4l_net.runtime.results import write_results
+from d4l_net.runtime.state_directory import StateDirectory, mark_job
+from d4l_net.shards.columns import column_order, misfit
+from d4l_net.shards.facts import ShardFacts
 from d4l_net.shards.shard import Shard
-from d4l_net.store.agent_state import LEASE, AgentCheckpoint, agent_checkpoints, open_lease
-from d4l_net.store.files import owning, replacing
+from d4l_net.store.agent_state import AgentCheckpoint, agent_checkpoints
+from d4l_net.store.model_file import save_model
 
 SAMPLES_WARNING = "--init samples sends raw samples to the neighbours, as the first dictionary"
 _TRIAL_READ_BYTES = 16 << 20
@@ -42,14 +44,12 @@ def read_for(job: Job, path: Path, reading: ReadOptions) -> Table:
 
 
 class DiskSite:
-    """With `pool`, `data` is a folder of shards: the id picks the shard, and the directory `state/<id>`."""
+    """With `pool`, `data` is a folder of shards, and the agent's id picks one."""
 
     def __init__(
-        self, data: Path, pool: bool, reading: ReadOptions, state: Path, lease_path: Path | None
+        self, data: Path, pool: bool, reading: ReadOptions, state: StateDirectory, policy: Policy
     ) -> None:
-        self._data, self._reading, self._root = data, reading, state
-        self._lease_path = lease_path or state / "lease.json"
-        self._locks = ExitStack()
+        self._data, self._reading, self.state, self.policy = data, reading, state, policy
         self._job_id = ""  # once the shard is loaded
         self._saved: Snapshot | None = None
         self.delivered = False
@@ -58,28 +58,20 @@ class DiskSite:
         self._shards = list_shards(data) if pool else None
         if self._shards == []:
             raise D4LError(f"{data}: --shards holds no data files; fill it with 'd4l split'")
-        self._locks.enter_context(owning(self._lease_path.parent, "--state"))
-        self._lease = open_lease(self._lease_path)
 
-    def close(self) -> None:
-        self._locks.close()
-
-    def hello(self, agent: int | None, name: str) -> Hello:
-        if agent is None and not self._shards:
-            agent = self._lease.agent
-        return Hello(self._lease.lease, agent, slots=len(self._shards) if self._shards else None, name=name)
-
-    def has_finished(self, token_digest: str) -> bool:
-        return self._lease.finished == token_digest
-
-    def mark_finished(self, token_digest: str) -> None:
-        self._change_lease(finished=token_digest)
-
-    def _change_lease(self, **changes: object) -> None:
-        lease = structs.replace(self._lease, **changes)
-        if lease != self._lease:
-            LEASE.write_json(self._lease_path, lease)
-            self._lease = lease
+    def hello(self, agent: int | None, name: str, avoids: str) -> Hello:
+        state = self.state
+        if agent is None and not self._shards and not state.stay:
+            agent = state.lease.agent
+        return Hello(
+            lease=state.lease.lease,
+            agent=agent,
+            slots=len(self._shards) if self._shards else None,
+            name=name,
+            finished=state.jobs(finished=True) if state.stay else (),
+            awaits=() if self._shards else state.jobs(finished=False),
+            avoids=avoids,
+        )
 
     def try_data(self) -> None:
         """Fail now on a file that no job could read, not when the coordinator appears."""
@@ -89,25 +81,32 @@ class DiskSite:
         for rules, transpose in product((Job.reading_rules, 1), (False, True)):
             try:
                 job = Job(transpose=transpose, dtype="float64", fit_incomplete=True, reading_rules=rules)
-                read_for(job, self._data, self._reading)
+                table = read_for(job, self._data, self._reading)
             except D4LError as error:
                 failures.append(error)
             else:
+                if np.isnan(table.samples.sum()):
+                    log.warning(
+                        "%s has gaps; the job needs --fit-incomplete, or this agent --drop-incomplete",
+                        self._data,
+                    )
                 return
         raise failures[0]
 
     def load(self, welcome: Welcome) -> tuple[Shard, Snapshot | None]:
-        job, data, self._state = welcome.job, self._data, self._root
+        job, data = welcome.job, self._data
         if self._shards is not None:
             if welcome.agent >= len(self._shards):
                 raise D4LError(
                     f"{data} has {len(self._shards)} shards, and none for agent {welcome.agent}; add one"
                 )
-            data, self._state = self._shards[welcome.agent], self._root / str(welcome.agent)
-            self._locks.enter_context(owning(self._state, "--state"))
+            data = self._shards[welcome.agent]
             # The files of `d4l split` are only numbered, and the id says as much.
             self.shard_name = "" if data.stem.startswith("shard-") else site_name(data)
-        self.source = data
+        self.source, self._folder = (
+            data,
+            self.state.claim(welcome.job_id, welcome.agent if self._shards else None),
+        )
         table = read_for(job, data, self._reading)
         log.info("%s", table.description)
         self._fingerprint = fingerprint(table.samples, table.labels)
@@ -120,13 +119,14 @@ class DiskSite:
         self._table = replace(
             table, samples=np.empty((0, 0))
         )  # for its names; the shard may let the numbers go
-        self._checkpoints = agent_checkpoints(self._state)
+        self._checkpoints = agent_checkpoints(self._folder)
         saved = self._checkpoints.load()
         self._refuse_foreign_state(saved, welcome, data)
-        if self._lease.agent is None and not self._shards:
-            self._change_lease(agent=welcome.agent)
-        with replacing(self._state / "job-id", durable=False) as stream:
-            stream.write(welcome.job_id.encode() + b"\n")
+        mark_job(self._folder, welcome.job_id)
+        if self.state.lease.agent is None and not self._shards and not self.state.stay:
+            self.state.change_lease(agent=welcome.agent)
+        count, features = shard.facts.samples, shard.facts.features
+        self.state.record("read", job_id=welcome.job_id, data=str(data), samples=count, features=features)
         self._job_id = welcome.job_id
         if saved:
             log.info("resuming from step %d", saved.step)
@@ -134,19 +134,18 @@ class DiskSite:
         return shard, self._saved
 
     def _refuse_foreign_state(self, saved: AgentCheckpoint | None, welcome: Welcome, data: Path) -> None:
-        path, mark = self._checkpoints.path, self._state / "job-id"
+        path = self._checkpoints.path
         if saved and saved.job_id != welcome.job_id:
-            raise D4LError(f"{path} belongs to another job; use a new --state for this one", ErrorKind.STATE)
+            raise D4LError(
+                f"{path} belongs to another job; use a new --state for this one, or add --stay",
+                ErrorKind.STATE,
+            )
         if saved and saved.fingerprint != self._fingerprint:
             raise D4LError(
                 f"{path} was made from another shard than {data}; give the same data again, or to go on with the new "
-                f"data in the same place, remove {self._state / 'checkpoint*.npz'} and start this agent again",
+                f"data in the same place, remove {self._folder / 'checkpoint*.npz'} and start this agent again",
                 ErrorKind.DATA_CHANGED,
             )
-        ours = mark.exists() and mark.read_text("ascii", "replace").strip() == welcome.job_id
-        if not ours and any((self._state / name).exists() for name in ("model.npz", "codes.npy")):
-            message = f"{self._state} holds the results of another job; use a new --state for this one"
-            raise D4LError(message, ErrorKind.STATE)
 
     def checkpoint(self, snapshot: Snapshot | None) -> None:
         if self._job_id and snapshot and snapshot.step and snapshot is not self._saved:
@@ -158,9 +157,29 @@ class DiskSite:
             self._saved = snapshot
 
     def deliver(self, model: Model, codes: Array) -> None:
-        write_results(self._state, model, codes, self._table)
+        write_results(self._folder, model, codes, self._table)
         self.delivered = True
-        log.info("wrote the model and the codes in %s", self._state)
+        self._announce(self._job_id, self._folder)
+
+    def inherit(self, job_id: str, job: Job, model: Model) -> None:
+        folder = self.state.folder_of(job_id)
+        assert folder is not None, "only a job that has a folder is asked for"
+        table = read_for(job, self._data, self._reading)
+        reference = ShardFacts(0, model.parameters.features, model.columns)
+        if reason := misfit(facts_of(table, job), reference, f"the model of job {job_id}"):
+            save_model(folder / "model.npz", model)
+            raise D4LError(
+                f"{folder} has the model, but {self._data} cannot be coded: {reason}", ErrorKind.MISFIT
+            )
+        order = column_order(table.columns or (), model.columns)
+        codes = model.encode(table.samples if order is None else table.samples[:, order])
+        write_results(folder, model, codes.astype(model.components.dtype, copy=False), table)
+        self.delivered, self._checkpoints = True, agent_checkpoints(folder)
+        self._announce(job_id, folder)
+
+    def _announce(self, job_id: str, folder: Path) -> None:
+        self.state.record("done", job_id=job_id, results=str(folder))
+        log.info("wrote the model and the codes in %s", folder)
 
     def discard_checkpoints(self) -> None:
         """Once the results are written, the checkpoints are only a second and third copy of the codes."""

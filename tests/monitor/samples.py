@@ -7,7 +7,11 @@ ESCAPED = '[red]<script>alert("x")</script>\\x1b]0;title\\x07\\n\\$\\frac{$\\u20
 def agent_status(agent, **changes):
     return {
         "id": agent,
+        "name": str(agent),
         "state": "running",
+        "trouble": None,
+        "evicted_in": None,
+        "relayed_links": [],
         "round": 80,
         "address": f"tcp://127.0.0.1:{5000 + agent}",
         "samples": 150,
@@ -33,6 +37,11 @@ def job_status(count=4, **changes):
     return {
         "state": "running",
         "waiting_for": None,
+        "seconds": 75.0,
+        "seconds_left": None,
+        "relay": None,
+        "events": [],
+        "warnings": [],
         **trend[-1],
         "step": 40,
         "epoch": 1,

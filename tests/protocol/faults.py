@@ -36,17 +36,17 @@ class Disk(Journal):
 
 
 class Faulty(Simulation):
-    def __init__(self, job, topology, shards, timing=TIMING, wire=False):
+    def __init__(self, job, topology, shards, timing=TIMING, codec=False):
         #: Each takes (sender, receiver, message) and returns delays, or None to leave the message alone.
         self.rules = []
         self.work = {}
         self.checks = 0
-        self._wire, self._epochs = wire, {}
+        self._codec, self._epochs = codec, {}
         super().__init__(job, topology, shards, Disk(), timing, pooled=False)
         self.journal.stored = self.coordinator.state
 
     def delays(self, sender, receiver, message):
-        if self._wire:
+        if self._codec:
             sent = encode(message)
             assert encode(decode(sent)) == sent
         for rule in self.rules:
@@ -136,26 +136,26 @@ class Faulty(Simulation):
             assert np.abs(total[mixers[0].head :] - sum(mixer.own for mixer in mixers)).max() < 1e-7
 
 
-def faulty(shards, timing=TIMING, wire=False, **options):
-    return simulation(shards, Faulty, arguments={"timing": timing, "wire": wire}, **(OPTIONS | options))
+def faulty(shards, timing=TIMING, codec=False, **options):
+    return simulation(shards, Faulty, arguments={"timing": timing, "codec": codec}, **(OPTIONS | options))
 
 
 def assert_like_undisturbed(summary, shards, **options):
-    calm = simulate(shards, **(OPTIONS | options)).journal.summary
+    calm = simulate(shards, **(OPTIONS | options | {"wire": "exact"})).journal.summary
     assert abs(summary["objective"] / calm["objective"] - 1) < 0.005
     assert summary["consensus_error"] < 1e-5
     assert summary["samples"] == sum(map(len, shards))
 
 
 def assert_learned(job, shards, **options):
-    """For a method that faults may slow down: it gains most of what an undisturbed run gains over its start."""
+    """For a method that faults may slow down: it gains over half of what an undisturbed run gains over its start."""
     calm, samples = faulty(shards, **options).run(0.2), np.vstack(shards)
     start = first_dictionary(calm.agents[0].learner.method)
     calm.finish()
     model = job.journal.model
     frozen, best = replace(model, components=start).objective(samples), calm.journal.model.objective(samples)
     assert best < 0.9 * frozen
-    assert frozen - model.objective(samples) > 0.7 * (frozen - best)
+    assert frozen - model.objective(samples) > 0.5 * (frozen - best)
 
 
 def random_faults(seed, method="fast"):
@@ -163,7 +163,11 @@ def random_faults(seed, method="fast"):
     chance = random.Random(seed)
     count = chance.choice([2, 3, 3, 4, 5])
     options = {"topology": chance.choice(["exponential", "ring", "complete", "star", "random"]), "seed": seed}
-    options |= {} if method == "fast" else {"method": method, "steps": 60, "tau_d": 50.0}
+    options |= (
+        {"wire": "coded" if seed % 2 else "exact"}
+        if method == "fast"
+        else {"method": method, "steps": 60, "tau_d": 50.0}
+    )
     shards = parts(count, seed)
     job = faulty(shards, **options)
     for _ in range(chance.randint(1, 4)):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from d4l_net.data.schedules.files import load_topology
-from d4l_net.protocol.messages import Command, Finish, Hello, Leave, Ready, Report, Share, Tick
+from d4l_net.protocol.messages import AnyShare, Command, Finish, Hello, Leave, Ready, Report, Share, Tick
 from d4l_net.protocol.timing import Timing
 from d4l_net.runtime.simulator import COORDINATOR
 from tests.protocol.faults import (
@@ -44,7 +44,9 @@ def deaf(job):
 
 def starved(job):
     """Only the shares are lost, so the links look alive and the weight runs down to its floor."""
-    job.during(0.3, 12, lambda _, receiver, message: [] if receiver == 2 and type(message) is Share else None)
+    job.during(
+        0.3, 12, lambda _, receiver, message: [] if receiver == 2 and isinstance(message, AnyShare) else None
+    )
 
 
 def crashing(job):
@@ -57,8 +59,9 @@ FAULTS = [lossy, jumbled, deaf, starved, crashing]
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_fast_ends_as_if_undisturbed(fault):
-    job = faulty(SHARDS, wire=True)
+@pytest.mark.parametrize("wire", ["exact", "coded"])
+def test_fast_ends_as_if_undisturbed(fault, wire):
+    job = faulty(SHARDS, codec=True, wire=wire)
     fault(job)
     assert_like_undisturbed(job.finish(), SHARDS)
     assert job.checks > 100
@@ -75,8 +78,9 @@ def test_the_papers_methods_still_learn(method, fault):
     assert np.isfinite([summary["consensus_error"], summary["stationarity"]]).all()
 
 
-def test_the_drop_option_loses_messages_and_costs_only_rounds():
-    summary = simulate(SHARDS, drop=0.4, **OPTIONS).journal.summary
+@pytest.mark.parametrize("wire", ["exact", "coded"])
+def test_the_drop_option_loses_messages_and_costs_only_rounds(wire):
+    summary = simulate(SHARDS, drop=0.4, wire=wire, **OPTIONS).journal.summary
     assert summary["rounds"] > 2 * simulate(SHARDS, **OPTIONS).journal.summary["rounds"]
     assert_like_undisturbed(summary, SHARDS)
 
@@ -108,7 +112,7 @@ def test_one_lost_control_message_changes_nothing(matches):
     assert all(site.codes is not None for site in job.sites.values())
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "linearized", **PAPER}])
+@pytest.mark.parametrize("options", [{}, {"wire": "coded"}, {"method": "linearized", **PAPER}])
 def test_pausing_changes_no_result(options):
     job = faulty(SHARDS, **options)
     job.at(0.5, job.command, Command("pause"))
@@ -323,3 +327,63 @@ def test_a_newcomers_claim_to_be_ahead_is_ignored():
     )
     job.add(3, simulation(SHARDS, **OPTIONS).sites[3].shard)
     assert_like_undisturbed(job.finish(), SHARDS)
+
+
+def test_below_its_quorum_a_job_waits_says_for_whom_and_ends_rightly():
+    job = faulty(SHARDS, wire="coded")
+    for agent in (1, 2, 3):
+        job.crash(agent, 0.5, 200 + 5 * agent)
+    status = job.run(190).status
+    assert (status["state"], status["step"]) == ("waiting", job.run(199).status["step"])
+    assert status["waiting_for"].startswith("agents 1, 2, 3 to return: 1 of the 2 that --min-agents")
+    summary = job.finish()
+    assert_like_undisturbed(summary, SHARDS)
+    assert not job.events("evicted") and summary["warnings"] == []
+
+
+def test_a_site_that_joins_after_the_last_step_gets_the_model_but_is_not_counted():
+    job = faulty(SHARDS[:3], steps=10, topology="ring")
+    job.work[0] = 0.2  # so that the newcomer is ready before the end
+    while job.coordinator.course.progress.step < 10:
+        job.run(job.now + 0.01)
+    job.add(3, simulation(SHARDS, **OPTIONS).sites[3].shard)
+    summary = job.finish()
+    assert (summary["members"], summary["samples"]) == ([0, 1, 2], 120)
+    assert summary["warning_kinds"] == ["members"] and "agent 3, too late" in summary["warnings"][0]
+    assert job.sites[3].codes.any()
+
+
+def test_only_a_stop_before_settling_earns_its_warning():
+    stopped = faulty(SHARDS)
+    stopped.at(0.4, stopped.command, Command("stop"))
+    assert "before it had settled" in stopped.finish()["warnings"][-1]
+    assert "unsettled" not in faulty(SHARDS, steps=3).finish()["warning_kinds"]
+
+
+def test_a_step_costs_about_one_trip_to_the_coordinator():
+    job, ticks = faulty(parts(6), topology="ring", steps=20), []
+    job.rules.append(
+        lambda _, to, message: ticks.append(message) if to == 0 and isinstance(message, Tick) else None
+    )
+    summary = job.finish()
+    ticks = {tick.serial: tick for tick in ticks}.values()  # a pulse may have one repeated
+    assert sum(tick.rounds for tick in ticks) == summary["rounds"] > 100
+    assert len([tick for tick in ticks if not tick.closing]) <= 22
+
+
+@pytest.mark.parametrize("scale", [1e12, 1e24])
+def test_closing_ends_however_large_the_atoms(scale):
+    options = {"problem": "low-rank-sparse", "dtype": "float64", "atoms": 3, "steps": 15, "topology": "ring"}
+    summary = simulate([scale * part for part in parts(5)], **options).journal.summary
+    assert summary["rounds"] < 400 and "unsettled" not in summary["warning_kinds"]
+
+
+def test_closing_gives_up_on_copies_that_never_agree():
+    job, noise = faulty(SHARDS[:2], steps=3), np.random.default_rng(0)
+
+    def jitter(sender, receiver, message):
+        if isinstance(message, Report) and message.sketch is not None:
+            message.sketch = message.sketch + 1e-3 * noise.standard_normal(len(message.sketch))
+
+    job.rules.append(jitter)
+    assert 1000 < job.finish()["rounds"] < 4000

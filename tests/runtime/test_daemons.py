@@ -17,15 +17,17 @@ PACED = (*JOB, "--round-interval", 0.02)
 EAGER = ("--checkpoint-every", 0.01)  # so that a kill is likely to land in a checkpoint
 
 
-def calm(shards=SHARDS, **options):
-    return simulate(shards, atoms=8, l1=0.3, l2=0.2, **options).journal
+def calm(shards=SHARDS, wire="coded", **options):
+    return simulate(shards, wire=wire, atoms=8, l1=0.3, l2=0.2, **options).journal
 
 
 def assert_undisturbed(cluster, shards=SHARDS):
     for daemon in cluster.daemons:
         if daemon.process.poll() not in (-signal.SIGKILL, 128 + signal.SIGTERM):
             daemon.ends()
-    assert cluster.summary["objective"] == pytest.approx(calm(shards).summary["objective"], rel=0.005)
+    assert cluster.summary["objective"] == pytest.approx(
+        calm(shards, "exact").summary["objective"], rel=0.005
+    )
     assert cluster.summary["consensus_error"] < 1e-5
 
 
@@ -187,15 +189,44 @@ def test_stop_writes_a_model_that_init_carries_on_from(cluster, tmp_path):
     assert 0.8 < float(line.split()[1].rstrip(",")) / cluster.summary["objective"] < 1 + 1e-5
 
 
-def test_shards_that_do_not_match_are_refused_before_learning(cluster, tmp_path):
-    cluster.coordinator("--agents", 3)
-    for name, text in {"first": "a,b,c\n1,2,3\n", "turned": "b,a,c\n2,1,3\n"}.items():
+def test_the_majoritys_columns_stand_whoever_comes_first(cluster, tmp_path):
+    cluster.coordinator("--agents", 3, "--steps", 3, "--atoms", 1)
+    tables = {"odd": "a,b,z\n1,2,3\n", "plain": "a,b,c\n1,2,3\n2,4,6\n", "turned": "b,c,a\n6,9,3\n"}
+    for name, text in tables.items():
         (tmp_path / f"{name}.csv").write_text(text)
-    cluster.agent(0, None, "--data", tmp_path / "first.csv")
+    odd = cluster.agent(0, None, "--data", tmp_path / "odd.csv", "--name", "north")
     until(lambda: [agent["state"] for agent in cluster.control()["agents"]] == ["ready"])
-    turned, wide = cluster.agent(1, None, "--data", tmp_path / "turned.csv"), cluster.agent(2, SHARDS[0])
-    assert "turned.csv: agent 1 cannot join: its column 1 is 'b', but that of agent 0 is 'a'" in turned.ends(
-        1
-    )
-    assert "shard-2.npy: agent 2 cannot join: its samples have 16 features" in wide.ends(1)
-    assert cluster.control()["waiting_for"] == "agents 1, 2 to join"
+    cluster.agent(1, None, "--data", tmp_path / "plain.csv")
+    cluster.agent(2, None, "--data", tmp_path / "turned.csv")
+    assert "odd.csv: agent north cannot join" in odd.ends(1)
+    assert "agents 1, 2, it lacks column 'c' and has the extra column 'z'" in odd.log
+    assert cluster.control()["waiting_for"].startswith("agent north to join (north: compared with")
+    cluster.agent(0, None, "--data", tmp_path / "plain.csv", "--name", "north").ends()
+    cluster.daemons[0].ends()
+    atom = np.load(cluster.out / "model.npz")["components"][0]
+    assert np.allclose(atom / atom[0], [1, 2, 3], atol=1e-3)
+    assert "agent 1 seems to hold the same samples as agent north" in cluster.summary["warnings"][0]
+
+
+def test_a_table_that_only_the_jobs_transpose_makes_readable_is_not_refused(cluster, tmp_path):
+    (tmp_path / "wide.csv").write_text("id,s1,s2,s3,s4\nkind,a,b,a,b\nx,1.5,2.5,1,3\ny,2.5,0.5,3,1\n")
+    cluster.coordinator("--agents", 1, "--steps", 2, "--transpose", "--problem", "supervised")
+    cluster.agent(0, None, "--data", tmp_path / "wide.csv", "--labels", "kind").ends()
+    assert np.load(cluster.state(0) / "codes.npy").shape == (4, 2)
+
+
+def test_an_evicted_agent_is_told_and_cannot_return(cluster):
+    cluster.coordinator(*PACED, "--steps", 100_000)
+    agents = [
+        cluster.agent(n, SHARDS[n], "--name", name) for n, name in enumerate(["north", "south", "west"])
+    ]
+    cluster.status_when(lambda status: status["step"] > 2)
+    place = ("--coordinator", cluster.address, "--token-file", cluster.out / "admin.token")
+    assert "north, south, west" in cli("d4l-coordinator", "evict", "east", *place, status=None).stderr
+    cli("d4l-coordinator", "evict", "south", *place)
+    assert "evicted agent south" in agents[1].ends(1)
+    assert "evicted agent south" in cluster.agent(1, None, "--name", "south").ends(1)
+    cluster.control("stop")
+    cluster.daemons[0].ends()
+    assert cluster.summary["members"] == [0, 2]
+    assert {"members", "unsettled"} <= set(cluster.summary["warning_kinds"])

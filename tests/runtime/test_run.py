@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from d4l_net import load_model
 from d4l_net.cli.main import agent, coordinator, d4l
 from tests.support import cli, planted, until
 
@@ -125,15 +126,17 @@ def test_other_results_are_never_overwritten(data, tmp_path):
     assert "already holds agents/" in refusal(d4l, "run", data, "--out", out, *job)
 
 
-def test_init_refuses_columns_in_another_order(tmp_path):
-    for name, header in (("first", "a,b"), ("turned", "b,a")):
+def test_init_matches_columns_by_name(tmp_path):
+    for name, header in (("first", "a,b"), ("turned", "b,a"), ("other", "b,c")):
         (tmp_path / f"{name}.csv").write_text(f"{header}\n1,2\n3,5\n")
     job = ("--simulate", "--agents", 1, "--steps", 2)
     assert invoke(d4l, "run", tmp_path / "first.csv", "--out", tmp_path / "one", *job).exit_code == 0
-    result = invoke(
-        d4l, "run", tmp_path / "turned.csv", "--init", tmp_path / "one", "--out", tmp_path / "two", *job
+    carry_on = ("--init", tmp_path / "one", *job)
+    assert invoke(d4l, "run", tmp_path / "turned.csv", "--out", tmp_path / "two", *carry_on).exit_code == 0
+    assert load_model(tmp_path / "two").columns == ("a", "b")
+    assert "lacks column 'a'" in refusal(
+        d4l, "run", tmp_path / "other.csv", "--out", tmp_path / "three", *carry_on
     )
-    assert result.exit_code == 1 and "same order" in result.stderr
 
 
 def test_the_token_copy_replaces_no_other_file(tmp_path):
@@ -191,10 +194,12 @@ def test_a_bad_shard_is_named_at_once(tmp_path, samples, cause):
         "--state",
         tmp_path / "state",
     )
-    for line in (
-        refusal(d4l, "run", tmp_path / "bad.npy", "--out", tmp_path / "run"),
-        refusal(agent, "start", "--data", tmp_path / "bad.npy", *joining),
-    ):
+    lines = [refusal(d4l, "run", tmp_path / "bad.npy", "--out", tmp_path / "run")]
+    if not np.isnan(
+        samples
+    ).any():  # whether gaps are a fault depends on the job, which an agent has yet to hear
+        lines.append(refusal(agent, "start", "--data", tmp_path / "bad.npy", *joining))
+    for line in lines:
         assert "bad.npy" in line and cause in line
 
 

@@ -56,7 +56,7 @@ def test_a_half_done_job_resumes_with_its_weights_tokens_and_leases(cluster, fix
     shutil.copytree(FIXTURES / fixture, cluster.directory, dirs_exist_ok=True)
     before = header(cluster.out / "checkpoint.npz")["fields"]
     token = read_token(cluster.out / "agent.token")
-    assert Keyring(cluster.out).role_of(token.secret) == "agent"
+    assert Keyring(cluster.out).identify(token.secret).role == "agent"
     cluster.coordinator("--job", cluster.directory / "job.toml")
     for agent in range(2):
         cluster.agent(agent, None, "--data", cluster.directory / shard.format(agent)).says(

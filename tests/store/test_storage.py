@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 from d4l_net.data.job_file import load_job
-from d4l_net.data.reader import ReadOptions
 from d4l_net.errors import D4LError
-from d4l_net.runtime.site import DiskSite
+from d4l_net.runtime.state_directory import StateDirectory
 from d4l_net.store import archive
 from d4l_net.store.agent_state import AgentCheckpoint, agent_checkpoints
 from d4l_net.store.files import replacing
@@ -120,7 +119,7 @@ def test_migrations_run_in_order_from_the_version_found():
 def test_a_damaged_lease_is_named(tmp_path):
     (tmp_path / "lease.json").write_text("{")
     with pytest.raises(D4LError, match=r"lease\.json: damaged"):
-        DiskSite(tmp_path / "shard.npy", False, ReadOptions(), tmp_path, None)
+        StateDirectory(tmp_path, None, stay=False)
 
 
 def test_flags_win_over_the_job_file_whose_paths_are_relative_to_it(tmp_path):

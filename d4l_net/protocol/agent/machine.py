@@ -6,14 +6,16 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from d4l_net.errors import D4LError, ErrorKind
+from d4l_net.errors import D4LError, ErrorKind, kind_of
 from d4l_net.methods.catalog import check_job
+from d4l_net.model import assemble
 from d4l_net.protocol.actions import Action, Exit, Note, Redial, Send, UseRelay, Work
 from d4l_net.protocol.agent.learner import Learner, Snapshot
 from d4l_net.protocol.agent.runner import Activity, Runner, Site
 from d4l_net.protocol.codec import encode
 from d4l_net.protocol.messages import (
     AnyOrder,
+    Bequest,
     Hello,
     Leave,
     Message,
@@ -27,6 +29,10 @@ from d4l_net.protocol.messages import (
 )
 from d4l_net.protocol.timing import PULSES_PER_LIVENESS, Timing, transfer_seconds
 
+HOW_TO_GET_THE_MODEL = (
+    "if that job has ended, have its coordinator started again, or copy model.npz from its --out directory "
+    "and code your samples with 'd4l encode'"
+)
 _FAREWELL_PULSES = 5
 
 
@@ -34,6 +40,7 @@ class Standing(Enum):
     """With the coordinator process that is running now. Each says what the agent sends at every pulse."""
 
     CALLING = auto()  # Hello: at first, and whenever the coordinator does not know it
+    INHERITING = auto()  # nothing, while it writes the results of an earlier job
     LOADING = auto()  # Pulse, while the shard is read
     OFFERING = auto()  # Ready, until that is confirmed
     SEATED = auto()  # Pulse
@@ -77,6 +84,8 @@ class Agent:
             return actions
         self._pulse_at = now + self._liveness / PULSES_PER_LIVENESS
         self._heard_at = min(self._heard_at, now)
+        if self.standing == Standing.INHERITING:
+            return actions
         if self.standing == Standing.LEAVING:
             self._farewells -= 1
             if self._farewells < 0:
@@ -90,6 +99,8 @@ class Agent:
     def on_coordinator(self, message: Message | None, now: float) -> list[Action]:
         """A message from the coordinator; None for one that could not be decoded."""
         self._heard_at = now
+        if self.standing == Standing.INHERITING:
+            return []
         if self.standing == Standing.LEAVING:
             return [Exit()] if isinstance(message, Release | Refusal) else []
         if isinstance(message, AnyOrder) and self.runner:
@@ -99,6 +110,10 @@ class Agent:
                 return self._on_pong(message, now)
             case Welcome():
                 return self._on_welcome(message, now)
+            case Bequest() if self.standing == Standing.CALLING and message.job_id in self._hello.awaits:
+                return self._on_bequest(message, now)
+            case Bequest():
+                return []
             case Refusal(final=True):
                 return [Exit(D4LError(message.reason, message.kind))]
             case Refusal():
@@ -134,6 +149,8 @@ class Agent:
 
     def on_work_done(self, result: object, seconds: float, now: float) -> list[Action]:
         """The `Work` in hand has returned `result`."""
+        if isinstance(result, Bequest):
+            return [Exit()]
         if self.runner is None:
             assert isinstance(result, Runner)
             self.runner = result
@@ -146,8 +163,16 @@ class Agent:
         assert self.runner is not None
         return self.runner.on_pooled(now)
 
-    def farewell(self, failure: ErrorKind | None = None) -> Leave:
-        return Leave(self._hello.lease, finished=self.standing == Standing.LEAVING, failure=failure)
+    def on_willing(self) -> None:
+        """The job that it has been avoiding may be tried again."""
+        self._hello.avoids = ""
+
+    def farewell(self, error: BaseException | None = None) -> Leave:
+        """For the driver to send when it ends early, for that error or because it was told to."""
+        failure = ErrorKind.INTERRUPTED if error is None else kind_of(error)
+        return Leave(
+            self._hello.lease, False, failure, reason=str(error) if failure == ErrorKind.POLICY else ""
+        )
 
     def _become(self, standing: Standing, now: float) -> list[Action]:
         self.standing = standing
@@ -162,7 +187,7 @@ class Agent:
         if self.standing == Standing.OFFERING:
             return Send(self._ready(runner))
         if self.standing == Standing.LEAVING:
-            return Send(self.farewell())
+            return Send(Leave(self._hello.lease, finished=True))
         return Send(replace(runner.pulse(self._address, now), relayed=self._relayed, trouble=self._trouble))
 
     def _ready(self, runner: Runner) -> Ready:
@@ -189,6 +214,22 @@ class Agent:
         self._relay = pong.relay
         return [UseRelay(pong.relay)]
 
+    def _on_bequest(self, bequest: Bequest, now: float) -> list[Action]:
+        if self.runner.activity == Activity.COMPUTING if self.runner else self.welcome:
+            return []  # it comes again with the next Hello, and by then the work in hand may be done
+        if bequest.job is None or bequest.dictionary is None:
+            self._hello.awaits = tuple(job_id for job_id in self._hello.awaits if job_id != bequest.job_id)
+            text = f"this hub has no result of job {bequest.job_id} for this site; {HOW_TO_GET_THE_MODEL}"
+            return [Note("stranded", text, warning=True), self._heartbeat(now)]
+        self.standing = Standing.INHERITING
+        return [Work(partial(self._inherit, bequest))]
+
+    def _inherit(self, bequest: Bequest) -> Bequest:
+        assert bequest.job and bequest.parameters and bequest.agreement and bequest.dictionary is not None
+        model = assemble(bequest.parameters, bequest.agreement, bequest.dictionary)
+        self._site.inherit(bequest.job_id, bequest.job, model)
+        return bequest
+
     def _on_welcome(self, welcome: Welcome, now: float) -> list[Action]:
         if self.standing != Standing.CALLING:
             return []
@@ -204,6 +245,7 @@ class Agent:
         except D4LError as error:
             return [Exit(D4LError(f"the coordinator's job cannot run here: {error}"))]
         self.welcome, self._hello.agent = welcome, welcome.agent
+        self._hello.awaits = (welcome.job_id,)
         self._liveness = max(welcome.liveness, 0.01)
         self._pulse_at = min(self._pulse_at, now + self._liveness / PULSES_PER_LIVENESS)
         if self.runner:
@@ -215,7 +257,9 @@ class Agent:
         return [Note("joined", text, welcome.agent), Work(partial(self._load, welcome))]
 
     def _load(self, welcome: Welcome) -> Runner:
+        self._site.policy.check_job(welcome.job)
         shard, saved = self._site.load(welcome)
+        self._site.policy.check_samples(shard.facts.samples)
         return Runner(welcome, self._site, shard, saved, self._pooled)
 
 

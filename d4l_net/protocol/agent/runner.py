@@ -7,6 +7,7 @@ from typing import Protocol, assert_never
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.job import Job
 from d4l_net.model import Model, assemble
 from d4l_net.problems.catalog import Parameters
 from d4l_net.protocol.actions import Action, Admit, Pool, Send, Work
@@ -30,6 +31,7 @@ from d4l_net.protocol.messages import (
     Tick,
     Welcome,
 )
+from d4l_net.protocol.policy import Policy
 from d4l_net.shards.agreement import Agreement
 from d4l_net.shards.shard import Shard
 
@@ -39,10 +41,14 @@ class Site(Protocol):
 
     #: What its shard is called, where the id picks one.
     shard_name: str
+    policy: Policy
 
     def load(self, welcome: Welcome) -> tuple[Shard, Snapshot | None]: ...
 
     def deliver(self, model: Model, codes: Array) -> None: ...
+
+    def inherit(self, job_id: str, job: Job, model: Model) -> None:
+        """Code the samples with the model of an earlier job, and write that job's results."""
 
 
 class Activity(Enum):
@@ -180,6 +186,7 @@ class Runner:
         if isinstance(order, Survey):
             return Surveyed(order.epoch, order.serial, self.shard.survey(order.agreement))
         if isinstance(order, Roster):
+            self._site.policy.check_members(order.agents)
             self._learner_for(order.parameters, order.agreement).begin(order)
             return None
         if isinstance(order, Finish):

@@ -363,7 +363,10 @@ class Course:
         if self.phase == Phase.DONE:
             return []
         seats = self._membership.seats.values()
-        if not any(seat.alive or (seat.presence == Presence.DEAD and seat.account.member) for seat in seats):
+        if not any(
+            seat.alive or (seat.presence == Presence.DEAD and seat.account.is_owed_the_model)
+            for seat in seats
+        ):
             self.phase = Phase.DONE
             return [Store(), Exit()]
         ready = self._membership.having(Presence.READY) if changed else []

@@ -4,18 +4,17 @@ Every `on_*` takes one event and returns the actions that follow from it. Nothin
 each pulse says which order its agent has, and whatever is missing is repeated in reply.
 """
 
-import json
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from d4l_net.errors import FAILURES, D4LError, ErrorKind, printable
 from d4l_net.job import Job
-from d4l_net.protocol.actions import Action, Exit, Note, Send, Store
+from d4l_net.protocol.actions import Action, Bequeath, Exit, Inform, Note, Send, Store
 from d4l_net.protocol.coordinator.answers import answers, credit, is_address, objection
 from d4l_net.protocol.coordinator.course import Course, Phase, Progress
 from d4l_net.protocol.coordinator.gathering import note_of, profiles_of
-from d4l_net.protocol.coordinator.membership import Account, Membership, Presence, Seat, barring
+from d4l_net.protocol.coordinator.membership import Account, Membership, Presence, Seat, barring, revocation
 from d4l_net.protocol.coordinator.status import describe
 from d4l_net.protocol.messages import (
     AnyAnswer,
@@ -32,7 +31,6 @@ from d4l_net.protocol.messages import (
     RelayRoster,
     Release,
     Report,
-    Status,
     Welcome,
 )
 from d4l_net.protocol.timing import PULSES_PER_LIVENESS, Timing, transfer_seconds
@@ -68,6 +66,9 @@ class Coordinator:
         limit = topology.agents if isinstance(topology.source, Schedule) else None
         self.membership = Membership(job.agents, timing.liveness, limit, state.accounts, now)
         self.course = Course(job, topology, self.membership, replace(state.progress), timing)
+        self._reopened = state.complete
+        if self._reopened:
+            self.membership.await_the_owed()
         self.relay: Relay | None = None  # while one is alive
         self.rejected = 0  # bad messages
         self._relay_heard_at = now
@@ -79,7 +80,10 @@ class Coordinator:
     def state(self) -> CoordinatorState:
         accounts = tuple(replace(seat.account) for seat in self.membership.seats.values())
         return CoordinatorState(
-            self.job_id, replace(self.course.progress), accounts, self.course.phase == Phase.DONE
+            self.job_id,
+            replace(self.course.progress),
+            accounts,
+            self._reopened or self.course.phase == Phase.DONE,
         )
 
     @property
@@ -99,8 +103,8 @@ class Coordinator:
             actions += self._check_liveness(now)
         return actions + self._advance(now)
 
-    def on_agent(self, session: bytes, message: Message, now: float) -> list[Action]:
-        """A message that came with an agent's token. `session` names the process that sent it."""
+    def on_agent(self, session: bytes, message: Message, now: float, origin: str = "") -> list[Action]:
+        """A message that came with an agent's token. `session` names the process, and `origin` is its address."""
         seat = self.membership.sessions.get(session)
         if isinstance(message, Command | Relay):
             needed = "admin.token" if isinstance(message, Command) else "relay.token"
@@ -115,7 +119,7 @@ class Coordinator:
         if session in self.membership.dismissed:
             return [Send(self.membership.dismissed[session], session)]
         if isinstance(message, Hello):
-            return self._on_hello(session, message, now)
+            return self._on_hello(session, message, origin, now)
         if seat is None:
             return [Send(Pong(known=False), session)]
         seat.heard_at = now
@@ -145,7 +149,7 @@ class Coordinator:
         outcome = self._obey(message, now)
         if isinstance(outcome, Refusal):
             return [Send(outcome, session)]
-        return [*outcome, *self._advance(now), Send(Status(json.dumps(self.status(now))), session)]
+        return [*outcome, *self._advance(now), Inform(session)]
 
     def on_relay(self, session: bytes, message: Message, now: float) -> list[Action]:
         """A message that came with the relay token. One relay serves a job; another takes over when it is gone."""
@@ -164,6 +168,11 @@ class Coordinator:
         if message == self.relay:
             self._relay_heard_at = now
         return [*actions, Send(self.relay_roster(), session)]
+
+    def on_revoked(self, site: str, now: float) -> list[Action]:
+        """That site's token no longer holds."""
+        seat = self.membership.by_name(site)
+        return self._bar(seat, revocation(site), "revoked", now) + self._advance(now) if seat else []
 
     def relay_roster(self) -> RelayRoster:
         seats, terms = self.membership.having(Presence.READY, Presence.DEAD), self.course.progress.terms
@@ -209,21 +218,24 @@ class Coordinator:
             *farewell,
         ]
 
-    def _on_hello(self, session: bytes, hello: Hello, now: float) -> list[Action]:
-        known, own = session in self.membership.sessions, self.membership.by_lease(hello.lease)
-        if (
-            self.course.phase == Phase.FINISHING
-            and own is None
-            and hello.agent is None
-            and hello.slots is None
-        ):
+    def _on_hello(self, session: bytes, hello: Hello, origin: str, now: float) -> list[Action]:
+        if earlier := [job_id for job_id in hello.awaits if job_id != self.job_id]:
+            return [Bequeath(session, earlier[-1], hello.name)]
+        if self.job_id in hello.finished:  # its goodbye may have been lost
+            actions = self._on_leave(session, Leave(hello.lease, finished=True), now)
+            return [*actions, Send(Pong(known=False), session), *self._advance(now)]
+        if self.job_id == hello.avoids:
+            return [Send(Pong(known=False), session)]
+        known = session in self.membership.sessions
+        stranger = not (self.membership.by_lease(hello.lease) or self.membership.by_name(hello.name))
+        if self.course.phase == Phase.FINISHING and stranger and hello.agent is None and hello.slots is None:
             return [Send(Refusal("the job has already finished; join a new one", ErrorKind.STATE), session)]
         seat = self.membership.admit(session, hello, now)
         if isinstance(seat, Refusal):
-            notes = [
-                Note("refused", seat.reason, hello.agent, warning=seat.kind != ErrorKind.SURPLUS)
-            ] * seat.final
+            text = f"{seat.reason} (from {origin})" if origin else seat.reason
+            notes = [Note("refused", text, hello.agent, warning=seat.kind != ErrorKind.SURPLUS)] * seat.final
             return [*notes, Send(seat, session)]
+        seat.origin = origin
         welcome = Send(
             Welcome(seat.agent, self.job_id, self.job, self.timing.liveness, seat.account.name), session
         )
@@ -247,7 +259,8 @@ class Coordinator:
         self.course.roll.catch_up(ready.epoch, ready.serial)
         self._set_peer(seat, ready.address, ready.key)
         verb, seat.trouble = "returned" if account.member else "joined", ""
-        text = f"agent {seat.label} {verb} from {ready.address} with {ready.shard.samples} samples"
+        place = ready.address + (f" (seen as {seat.origin})" if seat.origin not in ready.address else "")
+        text = f"agent {seat.label} {verb} from {place} with {ready.shard.samples} samples"
         actions: list[Action] = [Note(verb, text, seat.agent), confirmation]
         if terms and not account.member:  # it missed the checks before the first epoch
             profiles = profiles_of(self.membership.having(Presence.READY), terms.agreement)
@@ -330,9 +343,20 @@ class Coordinator:
         self.membership.vacate(seat, now)
         self.course.on_membership_change()
         reason = FAILURES.get(leave.failure or ErrorKind.BUG, FAILURES[ErrorKind.BUG])
+        refuses = leave.failure == ErrorKind.POLICY
+        reason = printable(leave.reason[:300]) if refuses else reason
         repeated, seat.trouble = seat.trouble == reason, reason
         return (
-            [] if repeated else [Note("left", f"agent {seat.label} left: {reason}", seat.agent, warning=True)]
+            []
+            if repeated
+            else [
+                Note(
+                    "declined" if refuses else "left",
+                    f"agent {seat.label} left: {reason}",
+                    seat.agent,
+                    warning=True,
+                )
+            ]
         )
 
     def _allowance(self) -> float:
@@ -344,6 +368,8 @@ class Coordinator:
     def _patience(self) -> float:
         """How long a member may be away before it is evicted."""
         timing = self.timing
+        if self._reopened:
+            return timing.evict_after
         if self.course.phase == Phase.FINISHING:  # its goodbye may have been lost, and the result is safe
             return min(timing.evict_after, 3 * timing.liveness)
         if self.course.progress.stopping:

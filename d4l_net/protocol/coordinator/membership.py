@@ -41,6 +41,10 @@ class Account:
     done: bool = False
 
     @property
+    def is_owed_the_model(self) -> bool:
+        return (self.member or self.fitted) and not (self.done or self.barred)
+
+    @property
     def label(self) -> str:
         """What follows the word 'agent' in every message."""
         return self.name or str(self.agent)
@@ -53,6 +57,7 @@ class Seat:
     presence: Presence = Presence.DEAD
     absent_since: float = 0.0
     session: bytes = b""  # names the process on the control socket
+    origin: str = ""  # the address that its connection came from
     offer: Ready | None = None  # the newest, which describes its shard
     peer: Peer | None = None  # known once this process has said Ready
     step: int = 0
@@ -103,18 +108,24 @@ class Membership:
             if account.barred:
                 self.seats[account.agent].presence = Presence.EVICTED
 
+    def await_the_owed(self) -> None:
+        """For a finished job that is started again: wait for those who missed its end."""
+        for seat in self.seats.values():
+            if seat.account.is_owed_the_model:
+                seat.presence = Presence.DEAD
+
     def having(self, *presences: Presence) -> list[Seat]:
         return [seat for _, seat in sorted(self.seats.items()) if seat.presence in presences]
 
     def by_lease(self, lease: str) -> Seat | None:
         return next((seat for seat in self.seats.values() if seat.account.lease == lease), None)
 
+    def by_name(self, name: str) -> Seat | None:
+        return next((seat for seat in self.seats.values() if name and seat.account.name == name), None)
+
     def by_label(self, word: str) -> Seat | None:
         """By name, or else by id."""
-        named = (seat for seat in self.seats.values() if seat.account.name == word)
-        return next(named, None) or next(
-            (seat for seat in self.seats.values() if str(seat.agent) == word), None
-        )
+        return self.by_name(word) or next((s for s in self.seats.values() if str(s.agent) == word), None)
 
     def name(self, agents: Iterable[int]) -> str:
         """'agent north', or 'agents north, 3'."""
@@ -127,7 +138,7 @@ class Membership:
         if len(hello.name) > LONGEST_NAME or not hello.name.isprintable():
             return Refusal(f"a name is at most {LONGEST_NAME} printable characters; give another --name")
         own = self.by_lease(hello.lease)
-        namesake = next((s for s in self.seats.values() if hello.name and s.account.name == hello.name), None)
+        namesake = self.by_name(hello.name)
         if own and hello.agent not in (None, own.agent):
             return Refusal(
                 f"this --state belongs to agent {own.agent}, not {hello.agent}; use another --state"
@@ -148,6 +159,10 @@ class Membership:
         seat = self.seats.setdefault(agent, own or Seat(Account(agent, hello.lease), now))
         if seat.account.barred:
             return barring(seat)
+        if hello.name and seat.account.name not in ("", hello.name) and seat.account.fitted:
+            return Refusal(
+                f"id {agent} belongs to agent {seat.label} in this job; use that name, or a new --state"
+            )
         if seat is not own and seat.alive:
             if not self._outlived(seat, hello.lease, now):
                 return Refusal(
@@ -241,7 +256,7 @@ class Membership:
         for seat in self.having(Presence.DEAD):
             if patience == math.inf:
                 seat.absent_since = now
-            elif seat.account.member and now - seat.absent_since >= patience:
+            elif (seat.account.member or seat.account.fitted) and now - seat.absent_since >= patience:
                 seat.presence = Presence.EVICTED
                 overdue.append(seat)
         return overdue
@@ -266,3 +281,7 @@ def barring(seat: Seat) -> Refusal:
     return Refusal(
         f"the operator has evicted agent {seat.label} from this job; ask at the hub", ErrorKind.EVICTED
     )
+
+
+def revocation(site: str) -> Refusal:
+    return Refusal(f"the hub has revoked the token of {site}; ask there for a new one", ErrorKind.REVOKED)

@@ -142,6 +142,7 @@ def _agent(seat: Seat, course: Course, slow: float, patience: float, now: float)
         "trouble": seat.trouble or None,
         "round": seat.round,
         "address": seat.peer.address if seat.peer else None,
+        "origin": seat.origin or None,
         "samples": account.samples,
         "step_seconds": seat.last_step_seconds,
         "bytes_sent": account.bytes_sent,
