@@ -1,4 +1,4 @@
-"""A job: everything that decides a result. The options, their checks and their defaults stand here once."""
+"""A job: everything that decides a result. The options and their checks stand here once."""
 
 import math
 import operator
@@ -13,21 +13,15 @@ from d4l_net.problems.catalog import (
     Parameters,
     ProblemKind,
     build_problem,
-    degradation_gain,
     find_problem,
 )
+from d4l_net.problems.defaults import Choices, Extent, check_choices, fill_in
 from d4l_net.problems.problem import Problem
 
 MAX_AGENTS = 4096
 MAX_ATOMS = 8192
 MAX_FEATURES = 1_000_000
 MAX_MESSAGE_BYTES = 512 << 20
-
-# For samples of unit norm. Held-out accuracy changes little over a factor of three in any of them.
-_LABEL_WEIGHT = 0.003  # small, or a training code would give its label away and teach the classifier nothing
-_CLASSIFIER_NORM = 5.0
-_OFFSET_NORM = 2.0
-_SPARSE_SHARE = 0.2  # low-rank-sparse: most of a sample's norm may belong to the low-rank part
 
 _TYPE_NAMES = {bool: "true or false", str: "text in quotes", int: "a whole number", float: "a finite number"}
 _BOUNDS = {
@@ -64,10 +58,13 @@ class Job:
         None, "Precision of local work [float32 for fast, else float64].", choices=("float32", "float64")
     )
     problem: str = _option("elastic-net", "elastic-net, nnsc, spca, supervised or low-rank-sparse.")
-    l1: float | None = _option(None, "λ, the weight of ‖codes‖₁ [follows the data's scale].", least=0)
-    l2: float | None = _option(None, "μ, the weight of ‖codes‖²/2 [1/√features, at most 0.2].", least=0)
+    l1: float | None = _option(None, "λ, the weight of ‖codes‖₁ [follows the data's spread].", least=0)
+    l2: float | None = _option(None, "μ, the weight of ‖codes‖²/2 [next to none].", least=0)
     atom_l1: float | None = _option(None, "λ_D, the weight of ‖atoms‖₁ [0 unless spca].", least=0)
-    atom_l2: float | None = _option(None, "μ_D, the weight of ‖atoms‖²/2 [0 unless spca].", least=0)
+    atom_l2: float | None = _option(None, "μ_D, the weight of ‖atoms‖²/2 [0].", least=0)
+    atom_nonzeros: float | None = _option(
+        None, "spca: about this many nonzero entries an atom, in place of --atom-l1.", least=1
+    )
     atom_norm: float = _option(1.0, "α, the bound on an atom's norm.", above=0)
     bound: str = _option(
         "atoms", "What α bounds: atoms, or the paper's rows of D.", choices=("atoms", "rows")
@@ -153,7 +150,8 @@ class Job:
                     raise D4LError(f"{flag(name)} has no meaning for {self.problem}; add --problem {problem}")
         for name in own.refuses:
             if getattr(self, name):
-                raise D4LError(f"{flag(name)} has no meaning for {self.problem}; leave it out")
+                raise D4LError(f"{flag(name)} does not work with {self.problem}; leave it out")
+        check_choices(self._choices)
         if self.quorum > self.agents:
             raise D4LError(f"--min-agents {self.quorum} is more than --agents {self.agents}; lower it")
         if self.gamma0 * self.gamma_decay >= 1:
@@ -171,7 +169,7 @@ class Job:
 
     def preview(self, features: int) -> Problem:
         """The problem with stand-in weights: enough to ask what it is, before the sites have agreed on any."""
-        return build_problem(self._defaults(features, samples=1, energy=1.0, classes=(), variation=None))
+        return build_problem(self._filled_in(Extent(features, samples=1, energy=1.0)))
 
     def parameters(
         self,
@@ -185,46 +183,18 @@ class Job:
 
         `energy` is the sum of its squared entries, and `variation` that of their distances from the column means.
         """
-        parameters = self._defaults(features, samples, energy, classes, variation)
+        check_choices(self._choices, features)
+        parameters = self._filled_in(Extent(features, samples, energy, variation, classes))
         self._check_fit(parameters)
         return parameters
 
-    def _defaults(
-        self, features: int, samples: int, energy: float, classes: tuple[str, ...], variation: float | None
-    ) -> Parameters:
-        scale = math.sqrt(energy / samples) or 1.0
-        sparse_atoms = self.atoms or min(features, 64)
-        atoms = sparse_atoms + self._rank if self.start is None else len(self.start)
-        level, gain = self._penalty_level(features, scale), degradation_gain(self.degradation)
-        l1 = _given(self.l1, level * scale * gain)
-        # An atom's curvature is near samples·scale²/atoms, so this shrinks its entries by a few percent.
-        on_atoms = 0.02 * level * samples * scale**2 / atoms if self.kind.sparse_atoms else 0.0
-        # Far above λ, ζ would leave the low-rank part to the sparse atoms. Below scale 1 it falls faster,
-        # so that P keeps the size of a degraded atom.
-        zeta = (l1 / gain or level * scale) * min(1.0, scale) / max(1.0, gain) ** 2 if self._rank else 0.0
-        return Parameters(
-            problem=self.problem,
-            atoms=atoms,
-            features=features,
-            samples=samples,
-            scale=scale,
-            l1=l1,
-            l2=_given(self.l2, level * gain**2),
-            atom_l1=_given(self.atom_l1, on_atoms),
-            atom_l2=_given(self.atom_l2, on_atoms),
-            atom_norm=self.atom_norm,
-            bound=self.bound,
-            classifier_norm=_given(self.classifier_norm, _CLASSIFIER_NORM / scale**2),
-            classifier_offset=_given(self.classifier_offset, _OFFSET_NORM * scale / math.sqrt(features)),
-            label_weight=_given(self.label_weight, _LABEL_WEIGHT * scale**2),
-            rank=self._rank,
-            zeta=_given(self.zeta, zeta),
-            huber=self.huber,
-            degradation=self.degradation,
-            classes=classes,
-            incomplete=self.fit_incomplete,
-            spread=None if variation is None else math.sqrt(variation / samples),
-        )
+    @property
+    def _choices(self) -> Choices:
+        return Choices(**{option.name: getattr(self, option.name) for option in fields(Choices)})
+
+    def _filled_in(self, data: Extent) -> Parameters:
+        atoms = (self.atoms or min(data.features, 64)) + self._rank if self.start is None else len(self.start)
+        return fill_in(self._choices, data, atoms, self._rank)
 
     @staticmethod
     def options_of(parameters: Parameters) -> dict[str, Any]:
@@ -232,13 +202,6 @@ class Job:
         names = ["problem", "l1", "l2", "atom_l1", "atom_l2", "atom_norm", "bound", "huber"]
         names += find_problem(parameters.problem).options
         return {name: getattr(parameters, name) for name in names}
-
-    def _penalty_level(self, features: int, scale: float) -> float:
-        """The default μ, and λ for samples of unit norm."""
-        level = min(0.2, 1 / math.sqrt(features))  # what a random unit atom sees of a unit sample
-        if self.huber is not None:  # the codes are driven by Huber's slope, which is this share of an entry
-            level /= math.hypot(1.0, scale / math.sqrt(features) / self.huber)
-        return level * _SPARSE_SHARE if self._rank else level
 
     def _check_fit(self, parameters: Parameters) -> None:
         atoms, features = parameters.atoms, parameters.features
@@ -276,10 +239,6 @@ def typed_option(name: str, value: Any) -> Any:
     if wanted is float or type(value) is not wanted:
         raise TypeError(f"expected {_TYPE_NAMES.get(wanted, 'an array')}")
     return value
-
-
-def _given(value: float | None, default: float) -> float:
-    return default if value is None else float(value)
 
 
 def _check_option(name: str, value: Any, rules: Any) -> None:

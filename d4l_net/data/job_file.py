@@ -10,7 +10,8 @@ from d4l_net.data.reader import read_samples
 from d4l_net.data.schedules.files import load_topology
 from d4l_net.errors import D4LError, suggest
 from d4l_net.job import Job, typed_option
-from d4l_net.methods.catalog import check_job
+from d4l_net.methods.catalog import check_job, method_of
+from d4l_net.methods.fast.sparsity import check_steering
 from d4l_net.model import Model
 from d4l_net.store.job_file import current_options
 from d4l_net.store.model_file import load_model
@@ -34,6 +35,8 @@ def load_job(
         source = Path(given["init"])
         settings |= _start_from(source, given.get("problem"))
         given["init"] = source.name
+        if "atom_nonzeros" in given:
+            settings.pop("atom_l1", None)
     topology = load_topology(given.get("topology", settings.get("topology", Job.topology)))
     if topology.agents:
         settings["agents"] = topology.agents
@@ -41,6 +44,7 @@ def load_job(
     if not job.standardize or (job.column_means is None) != job.kind.nonnegative:  # the model's are of no use
         job = replace(job, column_means=None, column_scales=None)
     check_job(job)
+    check_steering(job, method_of(job).pacer)
     return job, topology
 
 

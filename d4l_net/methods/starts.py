@@ -20,7 +20,7 @@ def first_dictionary(method: Method) -> Array:
         return random_dictionary(method)
     start, count = np.zeros(method.shape), len(method.batch)
     rows = seeded(job.seed, method.agent).choice(count, len(start), replace=count < len(start))
-    start[:, : method.parameters.features] = method.batch.samples[rows]
+    start[:, : method.parameters.features] = np.nan_to_num(method.batch.samples[rows])
     return method.problem.project(start)
 
 

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from d4l_net.arrays import Array, Count, Finite
 from d4l_net.errors import D4LError, suggest
 from d4l_net.problems.constraints import Ball, NonNegative
+from d4l_net.problems.gaps import masked
 from d4l_net.problems.losses import Degraded, Huber, Loss, Quadratic, ResidualLoss
 from d4l_net.problems.penalties import ElasticNet
 from d4l_net.problems.problem import Block, Problem, Regulariser
@@ -19,7 +20,7 @@ PLUGIN_GROUP = "d4l_net.problems"
 
 @dataclass(frozen=True)
 class Parameters:
-    """A problem's name and numbers, with every default filled in. Fixed for a whole job."""
+    """A problem's name and numbers, with every default filled in. Fixed for a job, but for a steered `atom_l1`."""
 
     problem: str
     atoms: Count  # all rows of the dictionary, the `rank` low-rank ones included
@@ -63,6 +64,7 @@ class ProblemKind:
     refuses: tuple[str, ...] = ()  # general options that mean nothing to this one
     sparse_atoms: bool = False  # the atoms are penalised by default
     nonnegative: bool = False  # codes and atoms are, so samples should be too
+    steady_codes: bool = False  # a classifier reads them, so they get a real ridge by default
 
 
 def _codes(parameters: Parameters) -> Regulariser:
@@ -111,7 +113,10 @@ BUILT_IN = {
     "nnsc": ProblemKind(_nnsc, nonnegative=True),
     "spca": ProblemKind(_elastic_net, sparse_atoms=True),
     "supervised": ProblemKind(
-        _supervised, options=("classifier_norm", "classifier_offset", "label_weight"), refuses=("huber",)
+        _supervised,
+        options=("classifier_norm", "classifier_offset", "label_weight"),
+        refuses=("huber", "fit_incomplete"),
+        steady_codes=True,
     ),
     "low-rank-sparse": ProblemKind(_low_rank_sparse, options=("rank", "zeta", "degradation")),
 }
@@ -141,4 +146,7 @@ def find_problem(name: str) -> ProblemKind:
 
 
 def build_problem(parameters: Parameters) -> Problem:
-    return find_problem(parameters.problem).build(parameters)
+    problem = find_problem(parameters.problem).build(parameters)
+    return (
+        replace(problem, loss=masked(problem.loss, parameters.problem)) if parameters.incomplete else problem
+    )

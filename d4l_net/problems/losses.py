@@ -12,6 +12,9 @@ import numpy as np
 from d4l_net.arrays import Array
 from d4l_net.problems.shortcuts import drop_stale_shortcuts
 
+# A difference of fewer rounding errors than this is too noisy for a job to tell that it has settled.
+_MOST_CANCELLATION = 4000
+
 
 @dataclass(frozen=True, eq=False)
 class Batch:
@@ -160,11 +163,14 @@ class Quadratic(ResidualLoss):
         return residual
 
     def quadratic_model(self, dictionary: Array, codes: Array, batch: Batch) -> QuadraticModel:
-        # The model is the loss itself, so the residual is never formed.
+        # The model is the loss itself, so the residual need not be formed.
         gram, linear = codes.T @ codes, codes.T @ batch.samples
         cross = (dictionary * (0.5 * (gram @ dictionary) - linear)).sum(dtype=np.float64)
         energy = np.einsum("ij,ij->i", batch.samples, batch.samples).sum(dtype=np.float64)
-        return QuadraticModel(max(0.0, float(0.5 * energy + cross)), gram[None], linear)
+        value = float(0.5 * energy + cross)
+        if value < _MOST_CANCELLATION * np.finfo(codes.dtype).eps * energy:
+            value = self.value(dictionary, codes, batch)
+        return QuadraticModel(value, gram[None], linear)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """What `fast`'s pacer tells the agents about a step."""
 
+import math
 from dataclasses import asdict, dataclass
 from enum import IntEnum
 
@@ -20,6 +21,7 @@ class Pace:
     fraction: float = 1.0  # the share of each shard that takes part
     move: Move = Move.NONE
     trial: int = 0  # seeds a trial, so that a disturbed job tries what an undisturbed one would
+    atom_l1: float | None = None  # λ_D, where it is steered
 
     @classmethod
     def of(cls, cue: Cue) -> "Pace":
@@ -29,10 +31,11 @@ class Pace:
             fraction=cue.get("fraction", 1.0),
             move=Move(int(cue.get("move", 0))),
             trial=int(cue.get("trial", 0)),
+            atom_l1=cue.get("atom_l1"),
         )
-        if not 0 < pace.fraction <= 1 or pace.streak < 0:
+        if not 0 < pace.fraction <= 1 or pace.streak < 0 or not 0 <= (pace.atom_l1 or 0) < math.inf:
             raise ValueError("not a pace")
         return pace
 
     def as_cue(self) -> dict[str, float]:
-        return {name: float(value) for name, value in asdict(self).items()}
+        return {name: float(value) for name, value in asdict(self).items() if value is not None}

@@ -1,6 +1,7 @@
 """`fast`'s step on one agent."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,13 +10,13 @@ from d4l_net.job import Job
 from d4l_net.methods.base import Estimates, Method, Network
 from d4l_net.methods.fast.codes import CodeStep
 from d4l_net.methods.fast.cue import Move, Pace
-from d4l_net.methods.fast.pacing import FastPacer
 from d4l_net.methods.fast.probes import draw_probes
 from d4l_net.methods.fast.reseeding import UNUSED, merge_cheapest_pair, relief_by_age, unused_atoms
+from d4l_net.methods.fast.sparsity import SparsityPacer
 from d4l_net.methods.pacing import Cue
 from d4l_net.methods.solvers import fista
 from d4l_net.methods.starts import random_dictionary
-from d4l_net.problems.catalog import Parameters
+from d4l_net.problems.catalog import Parameters, build_problem
 from d4l_net.problems.losses import Batch, apply_curvature
 from d4l_net.problems.problem import Regulariser
 
@@ -26,7 +27,7 @@ _REVIVAL_STEPS = range(6, 31, 6)
 class Fast(Method):
     """A step minimises the tracked quadratic model of the whole loss, extrapolates, and updates the codes."""
 
-    pacer = FastPacer
+    pacer = SparsityPacer
     default_precision = "float32"
     waits_for_spread = True
     closes = True
@@ -58,6 +59,9 @@ class Fast(Method):
         before, self._pace = self._pace, Pace.of(cue)
         if self._pace.trial != before.trial and self._pace.move != Move.UNDO:  # the trial was kept
             self.fallback = None
+        if (weight := self._pace.atom_l1) is not None and weight != self.parameters.atom_l1:
+            self.parameters = replace(self.parameters, atom_l1=weight)
+            self.problem = build_problem(self.parameters)
 
     def adopt(self, dictionary: Array) -> None:
         """Nothing to do: `begin` recodes."""
@@ -79,7 +83,11 @@ class Fast(Method):
             proposal = self._reseed(proposal, np.diagonal(curvature[0]), step)
         network.propose(proposal)
         objective = self._code_step(network, proposal, step)
-        return Estimates(objective + self.problem.dictionary_penalty(proposal) / network.agents, stationarity)
+        objective += self.problem.dictionary_penalty(proposal) / network.agents
+        swept = (
+            proposal if self._minimiser is None else self._minimiser
+        )  # momentum fills some zeros for a step
+        return Estimates(objective, stationarity, atom_nonzeros=int(np.count_nonzero(swept)) / len(swept))
 
     def _forget(self) -> None:
         """The dictionary has jumped, so momentum, warm starts and the atoms' ages no longer apply."""
