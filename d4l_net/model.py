@@ -12,11 +12,14 @@ from d4l_net.problems.catalog import Parameters, build_problem
 from d4l_net.problems.losses import Batch
 from d4l_net.problems.supervised import Supervised
 from d4l_net.shards.agreement import Agreement
+from d4l_net.shards.columns import in_named_order
 from d4l_net.shards.preparation import Preparation
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """Its methods take samples as rows, in their own units. A DataFrame's columns are matched by name."""
+
     components: Array  # K x M; for `supervised`, the atoms without the classifier
     parameters: Parameters
     classifier: Array | None = None  # K x M, in units of `parameters.classifier_norm`
@@ -60,6 +63,21 @@ class Model:
         synthesis = build_problem(self.parameters).loss.synthesis(self.dictionary.astype(dtype))
         return np.asarray(codes.astype(dtype, copy=False) @ synthesis)
 
+    def reconstruct(self, samples: Array) -> Array:
+        """The model's version of the samples, in their own units. Missing cells are filled in."""
+        samples = self._checked(samples)
+        fit = self.decode(self.encode(samples))
+        return self.preparation.restore(fit, samples).astype(fit.dtype, copy=False)
+
+    def errors(self, samples: Array) -> Array:
+        """Each prepared sample's squared distance from its fit, over the cells that are there."""
+        samples = self._checked(samples)
+        codes, errors = self.encode(samples), np.zeros(len(samples))
+        for rows in cache_blocks(len(samples), self.components.shape):
+            residual = self.decode(codes[rows]) - self.prepared(samples[rows])
+            errors[rows] = np.nansum(np.square(residual, dtype=np.float64), axis=1)
+        return errors
+
     def decompose(self, samples: Array) -> tuple[Array, Array]:
         """For `low-rank-sparse`: the low-rank part of the samples, and the sparse part before H degrades it."""
         if not (rank := self.parameters.rank):
@@ -101,7 +119,7 @@ class Model:
         return np.asarray(np.array(self.parameters.classes)[positive.astype(int)])
 
     def _checked(self, samples: Array) -> Array:
-        samples = np.asarray(samples)
+        samples = np.asarray(in_named_order(samples, self.columns))
         if samples.ndim != 2 or samples.dtype.kind not in "biuf":
             raise D4LError(
                 f"the samples are {samples.dtype} of shape {samples.shape}; give numbers, one sample a row"
@@ -112,7 +130,12 @@ class Model:
                 "give it data like the data it learned from, and check --transpose"
             )
         if samples.size and not np.isfinite([samples.min(), samples.max()]).all():
-            raise D4LError("the samples hold NaN or infinity; fill in or drop those rows")
+            if np.isinf(samples).any():
+                raise D4LError("the samples hold infinity; correct or drop those rows")
+            if not self.parameters.incomplete:
+                raise D4LError(
+                    "the samples hold NaN; fill in or drop those rows, or learn the model with --fit-incomplete"
+                )
         return samples
 
     def prepared(self, samples: Array) -> Array:

@@ -9,9 +9,12 @@ from typing import Any
 
 import click
 
+from d4l_net.data.table import listed
 from d4l_net.errors import printable
 from d4l_net.runtime import logs
 from d4l_net.runtime.coordinator_daemon import Observer
+
+_MOST_SITES = 12  # whose R² is shown
 
 
 @contextmanager
@@ -39,10 +42,21 @@ def watching() -> Iterator[Observer | None]:
 
 
 def print_summary(summary: dict[str, Any], out: Path) -> None:
-    click.echo(
-        f"objective {summary['objective']:.7g}, consensus error {summary['consensus_error']:.1e}, "
-        f"stationarity {summary['stationarity']:.1e}"
-    )
+    """A figure that a privacy mode withholds is null, and is left out."""
+    if summary.get("r2") is not None:
+        sites = [f"{a['name']}: {a['r2']:.3f}" for a in summary["agents"] if a.get("r2") is not None]
+        by_site = f" ({listed(sites, _MOST_SITES)})" if len(sites) > 1 else ""
+        click.echo(printable(f"R² {summary['r2']:.3f}{by_site}"))
+    if privacy := summary.get("privacy"):
+        click.echo(f"privacy spent: ε {privacy['epsilon']:.3g}, δ {privacy['delta']:.3g}")
+    layouts = {"objective": ".7g", "consensus_error": ".1e", "stationarity": ".1e"}
+    figures = [
+        f"{name.replace('_', ' ')} {summary[name]:{layout}}"
+        for name, layout in layouts.items()
+        if summary[name] is not None
+    ]
+    if figures:
+        click.echo(", ".join(figures))
     click.echo(
         f"{summary['steps']} steps, {summary['rounds']} rounds, {summary['seconds']:.1f} s, "
         f"{summary['bytes_sent'] / 1e6:.1f} MB between agents"

@@ -1,12 +1,15 @@
 """Matching columns by name: between sites, and between a model and new data."""
 
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import TypeVar
+from contextlib import suppress
+from typing import Any, TypeVar
 
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.errors import D4LError, ErrorKind
 from d4l_net.shards.facts import ShardFacts
 
 Site = TypeVar("Site")
@@ -20,6 +23,40 @@ def column_order(own: Sequence[str], wanted: Sequence[str]) -> Array | None:
     order = np.empty(len(wanted), np.int64)
     order[sorted(range(len(wanted)), key=wanted.__getitem__)] = sorted(range(len(own)), key=own.__getitem__)
     return order
+
+
+def in_named_order(samples: Any, wanted: Sequence[str]) -> Any:
+    """The wanted columns of a DataFrame, in that order. Samples without names stay as they are."""
+    if not hasattr(samples, "columns"):
+        return samples
+    labels = list(getattr(samples, "column_names", samples.columns))  # Arrow's `columns` are the data
+    own = [str(label) for label in labels]
+    lacking = list((Counter(wanted) - Counter(own)).elements())
+    if not wanted or (lacking and not any(isinstance(label, str) for label in labels)):
+        return _as_array(samples)
+    if len(lacking) == len(wanted) == len(own):
+        warnings.warn("no column has one of the model's names, so they are taken by position", stacklevel=4)
+        return _as_array(samples)
+    if lacking:
+        raise D4LError(f"the samples lack the model's {name_columns(lacking)}", ErrorKind.MISFIT)
+    needed = set(wanted)
+    kept = [position for position, name in enumerate(own) if name in needed]
+    if len(kept) > len(wanted):
+        raise D4LError("the samples repeat a column of the model's; give each once", ErrorKind.MISFIT)
+    order = column_order([own[position] for position in kept], wanted)
+    chosen = kept if order is None else [kept[position] for position in order]
+    if hasattr(samples, "iloc"):
+        return _as_array(samples.iloc[:, chosen])
+    return _as_array(samples.select([labels[position] for position in chosen]))
+
+
+def _as_array(frame: Any) -> Array:
+    """Columns of unlike types, such as flags beside counts, would otherwise come out as objects."""
+    cells = np.asarray(frame)
+    if cells.dtype == object and hasattr(frame, "iloc"):
+        with suppress(TypeError, ValueError):
+            return np.asarray(frame.to_numpy(np.float64, na_value=np.nan))
+    return cells
 
 
 def misfit(shard: ShardFacts, reference: ShardFacts, other: str) -> str | None:

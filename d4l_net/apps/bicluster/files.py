@@ -1,6 +1,5 @@
 """What `d4l bicluster` adds to its run directory: the groups, and a heat map of the data sorted by them."""
 
-import csv
 import io
 import warnings
 from collections.abc import Sequence
@@ -52,12 +51,9 @@ def _npy(grouping: Grouping) -> bytes:
 
 
 def _csv(grouping: Grouping) -> bytes:
-    stream = io.StringIO()
-    writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(("index", "name", "group"))
-    for index, label in enumerate(grouping.labels):
-        writer.writerow((index, as_text(grouping.names[index]) if grouping.names else "", label))
-    return stream.getvalue().encode()
+    names = grouping.names or [""] * len(grouping.labels)
+    lines = [f"{index},{as_text(names[index])},{label}\n" for index, label in enumerate(grouping.labels)]
+    return "".join(["index,name,group\n", *lines]).encode()
 
 
 def _heat_map(matrix: Array, rows: Grouping, columns: Grouping) -> bytes:

@@ -1,0 +1,19 @@
+"""d4l reconstruct."""
+
+from pathlib import Path
+
+import click
+
+from d4l_net.cli.applying import with_model_and_data, write_result
+from d4l_net.data.table import Table
+from d4l_net.model import Model
+from d4l_net.store.exports import feature_names
+
+
+@click.command()
+@with_model_and_data()
+def reconstruct(model: Model, table: Table, out: Path) -> None:
+    """Write MODEL's version of DATA, in DATA's own units."""
+    fit = model.reconstruct(table.samples)
+    what = f"the model's version of {len(fit):,} x {fit.shape[1]:,} values"
+    write_result(out, table, table.columns or feature_names(model), fit, what)
