@@ -12,6 +12,7 @@ from d4l_net.apps.outputs import refuse_existing
 from d4l_net.arrays import Array
 from d4l_net.cli.job_options import CLASSIFIER_OPTIONS, JobRequest, job_options
 from d4l_net.cli.local import print_summary, watching
+from d4l_net.cli.nursery import expect_agents
 from d4l_net.cli.options import PATH
 from d4l_net.cli.reading import read_options
 from d4l_net.data.reader import ReadOptions
@@ -35,6 +36,8 @@ def bicluster(
 
     Here --problem is spca, --atoms is C, and each column is centred (--no-center keeps it as it is).
     """
+    if not simulate:
+        expect_agents()
     job, _ = request.load(**JOB_DEFAULTS)
     refuse_existing(out, FILES)
     table = read_for(job, data, reading)

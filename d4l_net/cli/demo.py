@@ -11,6 +11,7 @@ from d4l_net.apps.denoise.job import NoisyImage
 from d4l_net.apps.denoise.rebuilding import psnr
 from d4l_net.apps.outputs import refuse_existing
 from d4l_net.cli.local import print_summary, watching
+from d4l_net.cli.nursery import expect_agents
 from d4l_net.cli.options import PATH
 from d4l_net.data.job_file import load_job
 from d4l_net.data.pictures.images import Picture, write_image
@@ -29,6 +30,8 @@ _ATOM_ZOOM = 5
 @click.option("--simulate", is_flag=True, help="Drive the same state machines in this one process.")
 def demo(out: Path | None, simulate: bool) -> None:
     """Four agents each get a part of a noisy photograph, learn one patch dictionary, and denoise it."""
+    if not simulate:
+        expect_agents()
     out = out or _new_directory()
     refuse_existing(out, _PICTURES)
     clean, pixels = demo_photograph()

@@ -13,6 +13,7 @@ from d4l_net.apps.denoise.job import examine
 from d4l_net.cli.job_options import CLASSIFIER_OPTIONS, JobRequest, job_options
 from d4l_net.cli.kernel import kernel_option
 from d4l_net.cli.local import watching
+from d4l_net.cli.nursery import expect_agents
 from d4l_net.cli.options import PATH
 from d4l_net.data.pictures.images import check_writable, read_image, write_image
 from d4l_net.data.table import counted
@@ -46,6 +47,8 @@ def denoise(
 
     The defaults of --atoms, --l1, --l2 and --steps follow the image and its noise.
     """
+    if not simulate:
+        expect_agents()
     job, _ = request.load()
     _check_out(out, overwrite)
     picture = read_image(image)

@@ -7,6 +7,7 @@ import click
 from d4l_net.cli.job_options import JobRequest, job_options
 from d4l_net.cli.kernel import kernel_option
 from d4l_net.cli.local import print_summary, watching
+from d4l_net.cli.nursery import expect_agents
 from d4l_net.cli.options import PATH, insecure_option
 from d4l_net.cli.reading import read_options
 from d4l_net.data.reader import ReadOptions
@@ -37,6 +38,8 @@ def run(
 
     One file is cut into --agents shards. With several, each is one agent's, and gives it its name.
     """
+    if not simulate:
+        expect_agents()
     several = len(files) > 1
     job, topology = request.load(agents=len(files)) if several else request.load()
     if several and job.agents != len(files):

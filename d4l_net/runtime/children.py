@@ -11,6 +11,8 @@ from typing import IO
 
 from d4l_net.errors import D4LError, ErrorKind, explain
 
+AGENT_COMMAND = (sys.executable, "-P", "-m", "d4l_net.cli", "d4l-agent", "start", "--launched")
+
 
 @dataclass(frozen=True)
 class Failure:
@@ -23,7 +25,7 @@ class Child:
 
     def __init__(self, flags: Sequence[str], environment: Mapping[str, str], log: IO[bytes] | None) -> None:
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "d4l_net.cli", "d4l-agent", "start", "--launched", *flags],
+            [*AGENT_COMMAND, *flags],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,
@@ -39,10 +41,7 @@ class Child:
     def failure(self) -> Failure:
         """Of a child that has ended when it should not have."""
         assert self.process.stdout is not None
-        if told := self.process.stdout.read():
-            kind, message, job_id = json.loads(told)
-            return Failure(D4LError(message, ErrorKind(kind)), job_id)
-        return Failure(D4LError(f"its process ended with status {self.process.returncode}", ErrorKind.BUG))
+        return failure_of(self.process.returncode, self.process.stdout.read().decode())
 
     def close(self) -> None:
         self.ask_to_leave()
@@ -60,6 +59,18 @@ def telling_parent(job_id: Callable[[], str]) -> Iterator[None]:
     try:
         yield
     except (D4LError, OSError, MemoryError) as error:
-        failure = explain(error)
-        os.write(channel, json.dumps([failure.kind, str(failure)[:4000], job_id()]).encode())
+        os.write(channel, tell(error, job_id()).encode())
         sys.exit(1)
+
+
+def tell(error: D4LError | OSError | MemoryError, job_id: str = "") -> str:
+    failure = explain(error)
+    return json.dumps([failure.kind, str(failure)[:4000], job_id])
+
+
+def failure_of(status: int, told: str) -> Failure:
+    """From a child's exit status, and what `tell` gave there, if anything."""
+    if told:
+        kind, message, job_id = json.loads(told)
+        return Failure(D4LError(message, ErrorKind(kind)), job_id)
+    return Failure(D4LError(f"its process ended with status {status}", ErrorKind.BUG))

@@ -2,8 +2,8 @@
 
 import contextlib
 import logging
+import math
 import os
-import subprocess
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,9 +18,9 @@ from d4l_net.methods.catalog import check_job
 from d4l_net.protocol.coordinator.plan import check_pairing
 from d4l_net.protocol.timing import Timing
 from d4l_net.runtime.checks import check_tables, fingerprint, make_shard
-from d4l_net.runtime.children import Child
 from d4l_net.runtime.coordinator_daemon import OBSERVE_EVERY, Observer, open_coordinator
-from d4l_net.runtime.resources import core_count
+from d4l_net.runtime.nursery import Nursery, open_nursery
+from d4l_net.runtime.resources import core_count, useful_threads
 from d4l_net.runtime.results import write_results
 from d4l_net.runtime.run_directory import RunDirectory, open_run_directory
 from d4l_net.runtime.site import SAMPLES_WARNING
@@ -119,14 +119,14 @@ def _launch(
     cores = core_count()
     # No network lies between these processes, and a failed one is seen at once; silence here only means load.
     timing = Timing(liveness=max(10.0, 4.0 * len(shards) / cores), evict_after=3600.0)
+    largest = max(8 * math.prod(shard.samples.shape) for shard in shards)  # bytes, at most
+    threads = min(max(1, cores // len(shards)), useful_threads(largest))
     with (
+        contextlib.closing(open_nursery()) as nursery,
         open_coordinator(directory, timing, Endpoint("127.0.0.1"), insecure) as daemon,
-        contextlib.closing(
-            _Agents(directory, daemon.endpoint, max(1, cores // len(shards)), insecure)
-        ) as agents,
+        contextlib.closing(_Agents(directory, nursery, names or [""] * len(shards))) as agents,
     ):
-        for agent in range(len(shards)):
-            agents.start(agent, names[agent] if names else "")
+        agents.start(daemon.endpoint, threads, insecure)
         for agent, shard in enumerate(shards):  # while they start: none reads before the coordinator answers
             write_shard(agents.shard_path(agent), shard, slice(None))
 
@@ -136,65 +136,54 @@ def _launch(
                 observer(status)
 
         daemon.run(supervise)
-        agents.wait()
+        nursery.wait(_GRACE_SECONDS)
 
 
 class _Agents:
     """The job's agent processes, and the copies of their shards."""
 
-    def __init__(self, directory: RunDirectory, coordinator: str, threads: int, insecure: bool) -> None:
-        self._directory, self._coordinator, self._insecure = directory, coordinator, insecure
+    def __init__(self, directory: RunDirectory, nursery: Nursery, names: Sequence[str]) -> None:
+        self._directory, self._nursery, self._names = directory, nursery, names
+        self._folders = [_agent_directory(directory, agent) for agent in range(len(names))]
+
+    def shard_path(self, agent: int) -> Path:
+        return self._folders[agent] / "shard.npy"
+
+    def start(self, coordinator: str, threads: int, insecure: bool) -> None:
+        agents = []
+        for agent, folder in enumerate(self._folders):
+            options = {
+                "coordinator": coordinator,
+                "token-file": self._directory.path / "agent.token",
+                "data": self.shard_path(agent),
+                "state": folder,
+                "id": agent,
+                "name": self._names[agent],
+                "bind": "tcp://127.0.0.1:*",
+            }
+            flags = [f"--{option}={value}" for option, value in options.items()] + ["--insecure"] * insecure
+            agents.append((flags, folder / "agent.log"))
         inherited = {
             name: value for name, value in os.environ.items() if name[:4] != "D4L_" or name in _INHERITED
         }
-        self._environment = inherited | dict.fromkeys(
-            _THREAD_VARIABLES, inherited.get("D4L_THREADS") or str(threads)
-        )
-        self._children: dict[int, tuple[str, Child]] = {}
-        self._copies: list[Path] = []
-
-    def shard_path(self, agent: int) -> Path:
-        return _agent_directory(self._directory, agent) / "shard.npy"
-
-    def start(self, agent: int, name: str) -> None:
-        data = self.shard_path(agent)
-        self._copies += [data, sidecar_of(data)]
-        options = {
-            "coordinator": self._coordinator,
-            "token-file": self._directory.path / "agent.token",
-            "data": data,
-            "state": data.parent,
-            "id": agent,
-            "name": name,
-            "bind": "tcp://127.0.0.1:*",
-        }
-        flags = [f"--{option}={value}" for option, value in options.items()] + ["--insecure"] * self._insecure
-        with (data.parent / "agent.log").open("ab") as log_file:
-            self._children[agent] = name or str(agent), Child(flags, self._environment, log_file)
+        limits = dict.fromkeys(_THREAD_VARIABLES, inherited.get("D4L_THREADS") or str(threads))
+        self._nursery.start(agents, inherited | limits, threads)
 
     def check(self, may_be_done: bool) -> None:
-        for agent, (label, child) in self._children.items():
-            status = child.process.poll()
-            if status or (status == 0 and not may_be_done):
-                error, advice = child.failure().error, ""
-                if error.kind == ErrorKind.BUG:
-                    path = _agent_directory(self._directory, agent) / "agent.log"
-                    advice = f"; see {path}. The same command resumes the job"
-                raise D4LError(f"agent {label}: {error}{advice}", error.kind)
-
-    def wait(self) -> None:
-        deadline = time.monotonic() + _GRACE_SECONDS
-        for _, child in self._children.values():
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                child.process.wait(max(0.0, deadline - time.monotonic()))
+        self._nursery.wait(0)
+        for agent, failure in self._nursery.ended.items():
+            if failure or not may_be_done:
+                error = failure.error if failure else D4LError("it left before the end", ErrorKind.BUG)
+                advice = f"; see {self._folders[agent] / 'agent.log'}. The same command resumes the job"
+                message = f"agent {self._names[agent] or agent}: {error}"
+                raise D4LError(message + advice * (error.kind == ErrorKind.BUG), error.kind)
 
     def close(self) -> None:
         try:
-            for _, child in self._children.values():
-                child.ask_to_leave()
-            self.wait()
+            self._nursery.ask_to_leave()
+            self._nursery.wait(_GRACE_SECONDS)
         finally:
-            for _, child in self._children.values():
-                child.close()
-            for path in self._copies:
+            self._nursery.close()
+            for path in map(self.shard_path, range(len(self._folders))):
                 path.unlink(missing_ok=True)
+                sidecar_of(path).unlink(missing_ok=True)

@@ -24,11 +24,11 @@ def data(tmp_path):
 
 
 def agents_of(out):
-    """The ids of the live processes whose command line names this run directory's agents."""
+    """The ids of the live processes that write to the logs of this run directory's agents."""
     found = []
-    for entry in Path("/proc").glob("[0-9]*/cmdline"):
+    for entry in Path("/proc").glob("[0-9]*"):
         try:
-            found += [int(entry.parent.name)] * (f"--state={out}/agents/".encode() in entry.read_bytes())
+            found += [int(entry.name)] * (entry / "fd/2").readlink().is_relative_to(out / "agents")
         except OSError:
             continue
     return found
