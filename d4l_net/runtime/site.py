@@ -116,9 +116,8 @@ class DiskSite:
             shard = make_shard(table, job)
         except D4LError as error:
             raise D4LError(f"{data}: {error}", error.kind) from None
-        self._table = replace(
-            table, samples=np.empty((0, 0))
-        )  # for its names; the shard may let the numbers go
+        # Kept for its names and positions; the shard may let the numbers go.
+        self._table = replace(table, samples=np.empty((table.samples.shape[0], 0)))
         self._checkpoints = agent_checkpoints(self._folder)
         saved = self._checkpoints.load()
         self._refuse_foreign_state(saved, welcome, data)
