@@ -25,8 +25,9 @@ def hints_on(draft: Draft, least: Array, most: Array) -> list[Hint]:
 
 def _undeclared_codes(draft: Draft, least: Array, most: Array) -> Iterator[Hint]:
     """A code such as -999 is the extreme of its column, and lies apart from the column's other values."""
-    extremes = np.unique(np.concatenate([least, most]))
-    codes = [value for value in extremes[np.abs(extremes) >= 99] if _CODE.fullmatch(_spelt(value))]
+    extremes = np.concatenate([least, most])
+    large = sorted(set(extremes[np.abs(extremes) >= 99]))  # np.unique would import numpy.ma, which is slow
+    codes = [value for value in large if _CODE.fullmatch(_spelt(value))]
     for code in codes[:_MOST_CODES]:
         suspects = np.flatnonzero((least == code) | (most == code)).tolist()
         if is_sparse(draft.samples):  # its stored values are judged as one column
