@@ -14,6 +14,7 @@ lint: $(VENV)/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # For `BASE=d4l-base:local docker compose up`, which then needs no registry.
 base-image:

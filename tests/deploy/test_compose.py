@@ -28,7 +28,7 @@ def own_job(compose, agents, **options):
         "".join(f"{key} = {value!r}\n" for key, value in options.items())
     )
     compose.variables |= {"AGENTS": agents, "SHARDS": "./mine", "JOB": "job.toml"}
-    return parts, simulate(parts, **options).record.summary["objective"]
+    return parts, simulate(parts, **options).journal.summary["objective"]
 
 
 def files_in(folder):
@@ -164,6 +164,9 @@ def test_a_running_job_is_healthy_limited_and_can_be_watched(compose):
     (network,) = inspect(daemons[0])["NetworkSettings"]["Networks"]
     assert inspect(network)["Internal"]
     until(lambda: {inspect(each)["State"]["Health"]["Status"] for each in daemons} == {"healthy"}, "health")
+
+    (surplus,) = set(compose.containers("agent")) - set(daemons)
+    assert docker("wait", surplus) == "0"
 
     compose("exec", "-T", "coordinator", "d4l-coordinator", "stop")
     assert compose.exit_statuses(*DAEMONS, "result") == [0] * 5

@@ -6,6 +6,7 @@ import pytest
 
 from d4l_net.apps.compose.outcome import Patience, closing_lines
 from d4l_net.errors import D4LError
+from tests.support import ROOT
 
 
 def status(state="waiting", epoch=0, agent="dead", waiting_for="agent 1 to join"):
@@ -35,7 +36,10 @@ def test_time_in_which_nothing_is_amiss_does_not_count(answer):
 
 def test_success_needs_every_agent_to_the_end(tmp_path):
     def lines(members):
-        summary = {"warnings": ["atoms repeat"], "members": members, "agents": [{"id": 0}, {"id": 1}]}
+        summary = json.loads((ROOT / "tests/fixtures/job-v1/out/summary.json").read_text())
+        summary["warnings"] = ["atoms repeat"]
+        for agent in summary["agents"]:
+            agent["state"] = "member" if agent["id"] in members else "evicted"
         (tmp_path / "summary.json").write_text(json.dumps(summary))
         return list(closing_lines(tmp_path, "./mine"))
 

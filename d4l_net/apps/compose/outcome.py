@@ -1,6 +1,5 @@
 """The `result` service: it waits for the job's end, and says on the host's terms how it went."""
 
-import json
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -11,6 +10,7 @@ from typing import Any
 
 from d4l_net.apps.compose.places import Mounts
 from d4l_net.errors import D4LError, ErrorKind
+from d4l_net.store.run_files import read_summary
 from d4l_net.topology.connectivity import name_agents
 
 Status = dict[str, Any]
@@ -64,20 +64,14 @@ def await_end(mounts: Mounts, ask: Callable[[], Status | None], patience: Patien
 
 def closing_lines(out: Path, name: str) -> Iterator[str]:
     """`name` is the user's for `out`. Raises if an agent did not see the job through."""
-    try:
-        summary = json.loads((out / "summary.json").read_bytes())
-        warnings, members = list(summary["warnings"]), set(summary["members"])
-        agents = [agent["id"] for agent in summary["agents"]]
-    except (ValueError, KeyError, TypeError):
-        raise D4LError(
-            f"{name}/summary.json: damaged; run the job in another OUT", ErrorKind.DAMAGED
-        ) from None
-    yield from (f"warning: {warning}" for warning in warnings)
+    summary = read_summary(out)
+    assert summary is not None
+    yield from (f"warning: {warning}" for warning in summary["warnings"])
     places = f"the model is {name}/model.npz, and the report is {name}/report.html"
     if lost := [
-        agent
-        for agent in agents
-        if agent not in members or not (out / "agents" / str(agent) / "codes.npy").exists()
+        agent["id"]
+        for agent in summary["agents"]
+        if agent["state"] != "member" or not (out / "agents" / str(agent["id"]) / "codes.npy").exists()
     ]:
         raise D4LError(
             f"{places}, but the job ended without {name_agents(lost)}; 'docker compose logs agent' has the cause",
