@@ -1,4 +1,4 @@
-# From the project's root: docker build -f deploy/Dockerfile -t d4l-net:0.1.0 .
+# From the project's root: docker build -f deploy/Dockerfile -t d4l-net:0.2.0 .
 # BASE is any image with Python 3.11 or newer, pip, sh and find. `make base-image` makes one without a registry.
 ARG BASE=python:3.11-slim
 FROM ${BASE}

@@ -48,7 +48,7 @@ spec:
       # and the job needs all of them running.
       containers:
         - name: agent
-          image: d4l-net:0.1.0
+          image: d4l-net:0.2.0
           command: [then-idle, d4l-agent, start]
           envFrom:
             - configMapRef: {name: d4l-agent}

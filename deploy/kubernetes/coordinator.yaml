@@ -47,7 +47,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: coordinator
-          image: d4l-net:0.1.0
+          image: d4l-net:0.2.0
           command: [then-idle, d4l-coordinator, start, --report]
           envFrom:
             - configMapRef: {name: d4l-job}
