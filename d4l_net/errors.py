@@ -23,6 +23,8 @@ class ErrorKind(StrEnum):
     DISK = "disk"
     MEMORY = "memory"
     INTERRUPTED = "interrupted"
+    KILLED = "killed"  # by a signal that it could not answer
+    SUPERSEDED = "superseded"  # the coordinator has gone on to another job
     BUG = "bug"
 
 
@@ -38,6 +40,10 @@ FAILURES = {
     ErrorKind.DISK: "a file could not be read or written there; check that its disk is not full",
     ErrorKind.MEMORY: "it ran out of memory; give it --memory, or use fewer --atoms",
     ErrorKind.INTERRUPTED: "it was told to stop",
+    ErrorKind.KILLED: "its process was killed, perhaps for lack of memory; if so, give it --memory",
+    ErrorKind.SUPERSEDED: "it had joined an earlier job, and must be started again; with --stay it does so itself",
+    ErrorKind.MISFIT: "its data does not go with the job's; see its log",
+    ErrorKind.TOKEN: "its token has changed; see its log",
     ErrorKind.BUG: "it failed unexpectedly; see its log",
 }
 

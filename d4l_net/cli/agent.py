@@ -19,7 +19,7 @@ from d4l_net.runtime.agent_links import Network
 from d4l_net.runtime.children import telling_parent
 from d4l_net.runtime.site import DiskSite
 from d4l_net.runtime.state_directory import StateDirectory
-from d4l_net.runtime.staying import Stay
+from d4l_net.runtime.staying import Reluctance, Stay
 from d4l_net.store.files import owning
 
 
@@ -51,6 +51,7 @@ from d4l_net.store.files import owning
 @click.option("--launched", is_flag=True, hidden=True)
 @click.option("--avoid", default="", hidden=True)
 @click.option("--avoid-for", default=0.0, hidden=True)
+@click.option("--avoid-after", type=ErrorKind, hidden=True)
 @read_options
 def start(
     network: Network,
@@ -70,6 +71,7 @@ def start(
     launched: bool,
     avoid: str,
     avoid_for: float,
+    avoid_after: ErrorKind | None,
     reading: ReadOptions,
 ) -> None:
     """Join a job with one shard. The same command resumes it; the exit status is 0 once it is done."""
@@ -77,10 +79,12 @@ def start(
     source = data or shards
     if source is None or (data and shards):
         raise D4LError("give either --data SHARD or --shards DIR")
+    if not launched:
+        load_policy(policy_file)  # a job reads it again, but a slip should show now
     if stay and not launched:
-        load_policy(policy_file)
         source.stat()  # each job reads it afresh, but a wrong path should show now
         _stay(state, health_file)
+    mendable = [source, policy_file] if policy_file else [source]
     options = AgentOptions(
         network=network,
         token_file=token_file,
@@ -89,38 +93,38 @@ def start(
         threads=threads,
         checkpoint_every=checkpoint_every,
         health_file=health_file,
-        avoid=avoid,
-        avoid_for=avoid_for,
+        reluctance=Reluctance(avoid, avoid_for, avoid_after, mendable) if avoid else None,
         parent=sys.stdin.fileno() if launched else None,
     )
-    daemon = None
-    with telling_parent(lambda: daemon.job_id if daemon else "") if launched else nullcontext():
-        policy = load_policy(policy_file)
-        with closing(StateDirectory(state, lease_file, stay)) as directory:
-            site = DiskSite(source, shards is not None, reading, directory, policy)
-            if not launched:
-                site.try_data()
-            daemon = AgentDaemon(options, site)
-            _serve(daemon, surplus_is_done=not stay)
+    daemon: AgentDaemon | None = None
+    with (
+        telling_parent(lambda: daemon.job_in_hand if daemon else "") if launched else nullcontext(),
+        closing(StateDirectory(state, lease_file, stay)) as directory,
+    ):
+        site = DiskSite(source, shards is not None, reading, directory, policy_file)
+        if not launched:
+            site.try_data()
+        daemon = AgentDaemon(options, site)
+        _serve(daemon, stay)
 
 
 def _stay(state: Path, health_file: Path | None) -> None:
-    supervisor = Stay(sys.argv[sys.argv.index("start") + 1 :], health_file)
+    supervisor = Stay(sys.argv[sys.argv.index("start") + 1 :], state, health_file)
     statuses = on_termination(supervisor.interrupt)
     with owning(state / "jobs", "--state"):
         supervisor.run()
     sys.exit(statuses[0])
 
 
-def _serve(daemon: AgentDaemon, surplus_is_done: bool) -> None:
+def _serve(daemon: AgentDaemon, stay: bool) -> None:
     statuses = on_termination(daemon.interrupt)
     try:
         done = daemon.run()
     except D4LError as error:
-        if error.kind != ErrorKind.SURPLUS or not surplus_is_done:
+        if error.kind != ErrorKind.SURPLUS or stay:
             raise
         logs.log.info("%s", error)
         return
     if not done:
-        logs.log.info("stopped; the same command resumes the job")
+        logs.log.info("stopped%s", "" if stay and not daemon.job_id else "; the same command resumes the job")
         sys.exit(statuses[0] if statuses else 1)

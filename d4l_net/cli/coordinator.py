@@ -12,7 +12,7 @@ from d4l_net.cli.job_options import JobRequest, job_options
 from d4l_net.cli.options import PATH, daemon_option, insecure_option, log_option, on_termination
 from d4l_net.errors import D4LError
 from d4l_net.methods.catalog import method_of
-from d4l_net.monitor.ticker import Ticker
+from d4l_net.monitor.ticker import Ticker, last_line
 from d4l_net.protocol.coordinator.plan import check_pairing
 from d4l_net.protocol.timing import Timing
 from d4l_net.runtime import logs
@@ -107,6 +107,7 @@ def start(
             logs.log.info(
                 "listening on %s for %d agents; the tokens are in %s", daemon.endpoint, job.agents, out
             )
+            logs.log.info("the job's id is %s", directory.state.job_id)
             if keys and (invited := sum(not site.revoked for site in daemon.keyring.sites)) < job.agents:
                 logs.log.warning(
                     "only %d sites are invited, and --agents is %d; invite more, or lower it",
@@ -120,8 +121,11 @@ def start(
                 logs.log.info("stopped; the same command resumes the job")
                 sys.exit(statuses[0])
     if summary := directory.summary:
-        figures = (summary["objective"], summary["steps"], summary["rounds"], out / "model.npz")
-        logs.log.info("done: objective %.6g after %d steps and %d rounds; the model is %s", *figures)
+        if directory.owed:
+            remedy = "start this command again" + " or any later job with these --keys" * bool(keys)
+            text = "the model has not reached agent %s; to hand it over, %s, or send it model.npz"
+            logs.log.warning(text, ", agent ".join(directory.owed), remedy)
+        logs.log.info("%s; the model is %s", last_line(summary), out / "model.npz")
         if report:
             from d4l_net.monitor.report import write_report
 

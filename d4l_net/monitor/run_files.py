@@ -29,6 +29,8 @@ class Run:
     summary: Row | None
     model: Model | None
     gaps: list[str]  # what could not be read
+    job_id: str | None = None
+    started: str | None = None  # a clock time; release 0.1.0 kept none
 
 
 def read_run(directory: Path) -> Run:
@@ -51,6 +53,8 @@ def read_run(directory: Path) -> Run:
         summary,
         model,
         gaps,
+        settings.get("job_id") or (summary["job_id"] if summary else None),
+        settings.get("started"),
     )
 
 

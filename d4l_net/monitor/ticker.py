@@ -1,4 +1,4 @@
-"""A line of progress in the coordinator's log, every few seconds at most."""
+"""The coordinator's log: a line of progress every few seconds at most, and one at the end."""
 
 import time
 from collections.abc import Callable
@@ -25,3 +25,11 @@ class Ticker:
         if line != self._last:
             self._last = line
             self._say(line)
+
+
+def last_line(summary: dict[str, Any]) -> str:
+    """A privacy mode may withhold either figure."""
+    effort = f"{summary['steps']} steps and {summary['rounds']} rounds"
+    if summary["objective"] is not None:
+        effort = f"objective {summary['objective']:.6g} after {effort}"
+    return f"done: {effort}" + ("" if summary["r2"] is None else f", R² {summary['r2']:.3f}")

@@ -62,6 +62,7 @@ class Hello(Fields):
     finished: tuple[str, ...] = ()  # recent jobs whose results it holds
     awaits: tuple[str, ...] = ()  # recent jobs that it joined, and whose results it lacks
     avoids: str = ""  # a job that it refused or failed at, and does not want for now
+    failure: ErrorKind | None = None  # at that job, in case its last process could not say so itself
 
 
 class Ready(Fields):

@@ -6,18 +6,20 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from d4l_net.errors import D4LError, ErrorKind, explain, kind_of
-from d4l_net.protocol.actions import Action, Exit, Note, Redial, Send, Work
+from d4l_net.protocol.actions import Action, Admit, Exit, Note, Publish, Redial, Send, Work
 from d4l_net.protocol.agent.machine import HOW_TO_GET_THE_MODEL, Agent, Standing
 from d4l_net.protocol.agent.runner import Runner
-from d4l_net.protocol.messages import Leave, Release, Welcome
+from d4l_net.protocol.messages import Leave, Message, Release, Welcome
 from d4l_net.runtime.agent_links import AgentLinks, Network
+from d4l_net.runtime.disclosures import WITHOUT_FIGURES, Disclosure, disclosure_of
 from d4l_net.runtime.logs import log_note
 from d4l_net.runtime.resources import limit_threads
 from d4l_net.runtime.site import DiskSite
+from d4l_net.runtime.staying import Reluctance
 from d4l_net.store.job_file import plain_options
 from d4l_net.transport import sockets
 from d4l_net.transport.identities import Role, Token, new_keys, read_token
@@ -35,8 +37,7 @@ class AgentOptions:
     threads: int | None = None
     checkpoint_every: float = 5.0
     health_file: Path | None = None
-    avoid: str = ""  # a job not to join,
-    avoid_for: float = 0.0  # for so many seconds
+    reluctance: Reluctance | None = None
     parent: int | None = None  # a descriptor that closes when the process that started this one ends
 
 
@@ -49,10 +50,16 @@ class AgentDaemon:
         self._saver: threading.Thread | None = None
         self._save_at = self._tend_at = 0.0
         self._running, self._done, self._advised = True, False, False
-        self._willing_at = time.monotonic() + options.avoid_for
+        self._took_part = self._cannot_save = False
+        self._kinds_sent: set[type] = set(WITHOUT_FIGURES)
+        self._disclosed: set[Disclosure] = set()
         self.job_id = ""  # of the job that it has joined
         if options.parent is not None:
             self._loop.watch(options.parent, self.interrupt)
+
+    @property
+    def job_in_hand(self) -> str:
+        return self._site.inheriting or self.job_id
 
     def interrupt(self) -> None:
         """Checkpoint and leave. Safe to call from a signal handler."""
@@ -88,11 +95,13 @@ class AgentDaemon:
 
     def _serve(self, context: sockets.Context, token: Token) -> bool:
         options, site, keys = self._options, self._site, new_keys()
-        hello = site.hello(options.agent, options.name, options.avoid)
+        hello = site.hello(options.agent, options.name)
+        if options.reluctance:
+            hello.avoids, hello.failure = options.reluctance.job_id, options.reluctance.kind
         self._token, self._hello, self._agent = token, hello, Agent(hello, "", keys[0], site)
         if site.state.lease.finished == token.digest and not site.state.stay:
-            further = "; to serve further jobs, add --stay" if token.role == Role.SITE else ""
-            log.info("this job is already done; its results are in the state directory%s", further)
+            further = "; for further jobs add --stay, or use a new --state" if token.role == Role.SITE else ""
+            log.info("this job is already done; its results are in %s%s", site.state.root, further)
             self._repeat_farewell(context)
             return True
         self._links = AgentLinks(
@@ -123,9 +132,13 @@ class AgentDaemon:
         elif not self._done:
             self._save()
         self._links.close()
-        if not self._site.delivered and (self.job_id or failure):
-            kind = kind_of(failure) if failure else ErrorKind.INTERRUPTED
+        kind = kind_of(failure) if failure else ErrorKind.INTERRUPTED
+        if not self._site.delivered and (self.job_id or kind == ErrorKind.REVOKED):
+            if not self._took_part:
+                self._site.withdraw()
             reason = str(explain(failure)) if isinstance(failure, D4LError | OSError | MemoryError) else None
+            if self._done:
+                reason = "the job was stopped without a model"
             with suppress(OSError):  # a full disk may be the very reason
                 event = "refused" if kind == ErrorKind.POLICY else "left"
                 self._site.state.record(event, job_id=self.job_id or None, kind=kind, reason=reason)
@@ -134,7 +147,31 @@ class AgentDaemon:
         """The coordinator of a job that this site joined is silent, or has given way to another."""
         if self._hello.awaits and not self._advised:
             self._advised = True
-            log.warning("job %s has no result here yet; %s", self._hello.awaits[-1], HOW_TO_GET_THE_MODEL)
+            self._say_once(f"job {self._hello.awaits[-1]} has no result here yet; {HOW_TO_GET_THE_MODEL}")
+
+    def _say_once(self, text: str) -> None:
+        """An agent that stays asks for a missing model again and again."""
+        is_news = True
+        with suppress(OSError):
+            is_news = self._site.state.is_news("stranded", text)
+        if is_news or not self._site.state.stay:
+            log_note(Note("stranded", text, warning=True))
+
+    def _on_silence(self) -> None:
+        self._advise()
+        if self._site.state.stay:  # it may wait in vain, with the token of a job that is over
+            with suppress(OSError):
+                if read_token(self._options.token_file) != self._token:
+                    raise D4LError("the token file has changed", ErrorKind.SUPERSEDED)
+
+    def _disclose(self, message: Message) -> None:
+        """Nothing of a new kind leaves unless the record has it."""
+        assert self._agent.welcome is not None
+        disclosure = disclosure_of(message, self._agent.welcome.job)
+        if disclosure not in self._disclosed:
+            self._site.state.record("sent", job_id=self.job_id, **asdict(disclosure))
+        self._disclosed.add(disclosure)
+        self._kinds_sent.add(type(message))
 
     def _record_joining(self, welcome: Welcome) -> None:
         self.job_id = welcome.job_id
@@ -189,7 +226,7 @@ class AgentDaemon:
         liveness = self._agent.welcome.liveness if self._agent.welcome else 10.0
         self._tend_at = now + min(0.25, liveness / 10, self._options.checkpoint_every)
         self._links.tend(now)
-        if now >= self._willing_at:
+        if self._options.reluctance and self._options.reluctance.is_over(now):
             self._agent.on_willing()
         if self._options.health_file:
             self._options.health_file.touch()
@@ -208,8 +245,11 @@ class AgentDaemon:
         try:
             self._site.checkpoint(self._agent.snapshot)
             self._agent.on_trouble(None)
+            self._cannot_save = False
         except OSError as error:  # learning can go on; only a restart would cost more
-            log.warning("cannot write %s: %s; free some space in --state", error.filename, error.strerror)
+            if not self._cannot_save:
+                log.warning("cannot write %s: %s; free some space in --state", error.filename, error.strerror)
+            self._cannot_save = True
             self._agent.on_trouble(ErrorKind.DISK)
         ended = time.monotonic()
         self._save_at = ended + max(self._options.checkpoint_every, _CHECKPOINT_DUTY * (ended - began))
@@ -229,10 +269,19 @@ class AgentDaemon:
     def _perform(self, actions: list[Action]) -> None:
         for action in actions:
             match action:
+                case Publish() | Send():
+                    if type(action.message) not in self._kinds_sent:
+                        self._disclose(action.message)
+                    self._links.perform(action)
+                case Admit():
+                    self._took_part = True
+                    self._links.perform(action)
                 case Work():
                     if self._agent.welcome and not self.job_id:
                         self._record_joining(self._agent.welcome)
                     self._tasks.put(action.run)
+                case Note(kind="stranded"):
+                    self._say_once(action.text)
                 case Note():
                     log_note(action)
                 case Exit(error=D4LError() as error):
@@ -242,6 +291,6 @@ class AgentDaemon:
                     self._running, self._done = False, True
                 case Redial(sender=None):
                     self._links.perform(action)
-                    self._advise()
+                    self._on_silence()
                 case _:
                     self._links.perform(action)

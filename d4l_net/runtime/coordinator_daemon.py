@@ -71,6 +71,7 @@ class CoordinatorDaemon:
         for site in self.keyring.sites:  # while no coordinator ran
             if all(other.revoked for other in self.keyring.sites if other.name == site.name):
                 self._perform(coordinator.on_revoked(site.name, time.monotonic()))
+        self._refresh_sites()
         try:
             while self._running:
                 self.loop.run_once(min(coordinator.wake_at, tend_at))
@@ -102,6 +103,7 @@ class CoordinatorDaemon:
     def _refresh_sites(self) -> None:
         for site in self.keyring.refresh():
             self._perform(self._coordinator.on_revoked(site, time.monotonic()))
+        self._coordinator.membership.invited = tuple(s.name for s in self.keyring.sites if not s.revoked)
 
     def _on_call(self, call: Call) -> None:
         coordinator, session, caller = self._coordinator, call.session, self.keyring.identify(call.secret)

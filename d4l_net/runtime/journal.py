@@ -48,7 +48,7 @@ class Journal:
         match action:
             case Measure():
                 self._outlook = self._outlook or Outlook(coordinator.job)
-                self._outlook.record(action.row["step"], self.seconds, action.row["objective"])
+                self._outlook.record(action.row["step"], self.seconds, action.row.get("objective"))
                 self.add_metrics(action.row | {"seconds": self.seconds})
             case Note():
                 if action.kind == "epoch" and self._began is None:
@@ -71,6 +71,7 @@ class Journal:
             "kind": note.kind,
             "agent": note.agent,
             "name": seat and seat.label,
+            "origin": (seat and seat.origin) or None,
             "text": note.text,
             "fault": note.warning,
         }

@@ -89,14 +89,21 @@ class RunDirectory(Journal):
         if saved is None:
             self._save(self.state)
             settings = {"job_id": self.state.job_id, "started": self.started, "job": plain_options(self.job)}
-            SETTINGS.write_json(path / "run.json", settings | {"topology": topology.to_dict()})
+            rest = {"invited": keys is not None, "topology": topology.to_dict()}
+            SETTINGS.write_json(path / "run.json", settings | rest)
             if keys:
                 audit(
                     keys, "job", job_id=self.state.job_id, out=str(path.resolve()), settings=settings["job"]
                 )
         else:
+            earlier: dict[str, Any] = {}
             with suppress(D4LError, OSError):
-                self.started = read_settings(path).get("started", self.started)
+                earlier = read_settings(path)
+            self.started = earlier.get("started", self.started)
+            if earlier.get("invited") and keys is None:  # no site could reach it, and a shared token would
+                raise D4LError(
+                    f"{path} holds a job for invited sites; give its --keys again", ErrorKind.STATE
+                )
         if self.state.progress.result:
             self._reopen_results()
 
@@ -146,7 +153,8 @@ class RunDirectory(Journal):
 
     def store(self, coordinator: Coordinator) -> None:
         if self.stores:
-            self._save(coordinator.state)
+            self.state = coordinator.state
+            self._save(self.state)
 
     def start_over(self) -> None:
         """Forget the metrics of an interrupted simulation, which cannot be resumed."""
@@ -163,7 +171,8 @@ class RunDirectory(Journal):
     def add_event(self, event: dict[str, Any]) -> None:
         append_line(self.path / "events.jsonl", event)
         if self.keys and event["kind"] in _AUDITED:
-            audit(self.keys, event["kind"], job_id=self.state.job_id, site=event["name"], text=event["text"])
+            details = {"site": event["name"], "origin": event["origin"], "text": event["text"]}
+            audit(self.keys, event["kind"], job_id=self.state.job_id, **details)
 
     def conclude(self, coordinator: Coordinator) -> None:
         super().conclude(coordinator)

@@ -2,15 +2,17 @@
 
 import logging
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.data.policy_file import load_policy
 from d4l_net.data.reader import ReadOptions, Table, read_samples
 from d4l_net.data.shards import list_shards
-from d4l_net.errors import D4LError, ErrorKind
+from d4l_net.errors import D4LError, ErrorKind, explain
 from d4l_net.job import Job
 from d4l_net.model import Model
 from d4l_net.protocol.agent.learner import Snapshot
@@ -19,7 +21,7 @@ from d4l_net.protocol.policy import Policy
 from d4l_net.runtime.checks import facts_of, fingerprint, make_shard, reading_precision
 from d4l_net.runtime.names import site_name
 from d4l_net.runtime.results import write_results
-from d4l_net.runtime.state_directory import StateDirectory, mark_job
+from d4l_net.runtime.state_directory import StateDirectory, mark_job, unmark_job
 from d4l_net.shards.columns import column_order, misfit
 from d4l_net.shards.facts import ShardFacts
 from d4l_net.shards.shard import Shard
@@ -47,19 +49,31 @@ class DiskSite:
     """With `pool`, `data` is a folder of shards, and the agent's id picks one."""
 
     def __init__(
-        self, data: Path, pool: bool, reading: ReadOptions, state: StateDirectory, policy: Policy
+        self, data: Path, pool: bool, reading: ReadOptions, state: StateDirectory, policy_file: Path | None
     ) -> None:
-        self._data, self._reading, self.state, self.policy = data, reading, state, policy
+        self._data, self._reading, self.state, self._policy_file = data, reading, state, policy_file
+        self._is_new = False  # no earlier process has been in this job
         self._job_id = ""  # once the shard is loaded
         self._saved: Snapshot | None = None
         self.delivered = False
+        self.inheriting = ""  # the earlier job whose model has come
         self.source: Path | None = None  # the shard's file, once it is known
         self.shard_name = ""
         self._shards = list_shards(data) if pool else None
         if self._shards == []:
             raise D4LError(f"{data}: --shards holds no data files; fill it with 'd4l split'")
 
-    def hello(self, agent: int | None, name: str, avoids: str) -> Hello:
+    @cached_property
+    def policy(self) -> Policy:
+        """Read when a job asks, since an agent may wait for days. It holds for that whole job."""
+        try:
+            return load_policy(self._policy_file)
+        except (D4LError, OSError) as error:
+            log.warning("%s", explain(error))
+            message = "the site's policy file cannot be read, so it refuses every job; see its log"
+            raise D4LError(message, ErrorKind.POLICY) from None
+
+    def hello(self, agent: int | None, name: str) -> Hello:
         state = self.state
         if agent is None and not self._shards and not state.stay:
             agent = state.lease.agent
@@ -70,7 +84,6 @@ class DiskSite:
             name=name,
             finished=state.jobs(finished=True) if state.stay else (),
             awaits=() if self._shards else state.jobs(finished=False),
-            avoids=avoids,
         )
 
     def try_data(self) -> None:
@@ -107,7 +120,7 @@ class DiskSite:
             data,
             self.state.claim(welcome.job_id, welcome.agent if self._shards else None),
         )
-        table = read_for(job, data, self._reading)
+        table = self._read(job, data)
         log.info("%s", table.description)
         self._fingerprint = fingerprint(table.samples, table.labels)
         if job.init == "samples":
@@ -121,7 +134,7 @@ class DiskSite:
         self._checkpoints = agent_checkpoints(self._folder)
         saved = self._checkpoints.load()
         self._refuse_foreign_state(saved, welcome, data)
-        mark_job(self._folder, welcome.job_id)
+        self._is_new = mark_job(self._folder, welcome.job_id)
         if self.state.lease.agent is None and not self._shards and not self.state.stay:
             self.state.change_lease(agent=welcome.agent)
         count, features = shard.facts.samples, shard.facts.features
@@ -131,6 +144,17 @@ class DiskSite:
             log.info("resuming from step %d", saved.step)
             self._saved = Snapshot(saved.step, saved.dictionary, saved.codes)
         return shard, self._saved
+
+    def _read(self, job: Job, data: Path) -> Table:
+        try:
+            return read_for(job, data, self._reading)
+        except OSError as error:  # the hub should hear of the data, and not of a full disk
+            raise D4LError(str(explain(error)), ErrorKind.DATA) from None
+
+    def withdraw(self) -> None:
+        """This process took part in no epoch."""
+        if self._is_new and self.state.stay:
+            unmark_job(self._folder)
 
     def _refuse_foreign_state(self, saved: AgentCheckpoint | None, welcome: Welcome, data: Path) -> None:
         path = self._checkpoints.path
@@ -161,15 +185,19 @@ class DiskSite:
         self._announce(self._job_id, self._folder)
 
     def inherit(self, job_id: str, job: Job, model: Model) -> None:
-        folder = self.state.folder_of(job_id)
+        folder, self.inheriting = self.state.folder_of(job_id), job_id
         assert folder is not None, "only a job that has a folder is asked for"
-        table = read_for(job, self._data, self._reading)
-        reference = ShardFacts(0, model.parameters.features, model.columns)
-        if reason := misfit(facts_of(table, job), reference, f"the model of job {job_id}"):
-            save_model(folder / "model.npz", model)
-            raise D4LError(
-                f"{folder} has the model, but {self._data} cannot be coded: {reason}", ErrorKind.MISFIT
+        try:
+            table = self._read(job, self._data)
+            reference = ShardFacts(0, model.parameters.features, model.columns)
+            if reason := misfit(facts_of(table, job), reference, f"the model of job {job_id}"):
+                raise D4LError(reason, ErrorKind.MISFIT)
+        except D4LError as error:
+            save_model(folder / "model.npz", model)  # so that this job does not keep the site from the next
+            message = (
+                f"{folder} has the model, but no codes; make them with 'd4l encode'. {self._data}: {error}"
             )
+            raise D4LError(message, error.kind) from None
         order = column_order(table.columns or (), model.columns)
         codes = model.encode(table.samples if order is None else table.samples[:, order])
         write_results(folder, model, codes.astype(model.components.dtype, copy=False), table)

@@ -1,6 +1,6 @@
 """An agent's --state directory: its lease, its record, and a folder for each job's checkpoints and results."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +8,7 @@ from msgspec import structs
 
 from d4l_net.errors import D4LError, ErrorKind
 from d4l_net.store.agent_state import LEASE, open_lease
-from d4l_net.store.audit import audit
+from d4l_net.store.audit import audit, read_audit
 from d4l_net.store.files import make_folder, owning, replacing
 from d4l_net.store.keys import is_job_id
 
@@ -24,9 +24,8 @@ class StateDirectory:
         self._locks = ExitStack()
         self._locks.enter_context(owning(self._lease_path.parent, "--state"))
         self.lease = open_lease(self._lease_path)
-        self._record_in = (
-            root if self._lease_path.parent == root else None
-        )  # else it may be shared with other agents
+        # With a lease kept elsewhere, the directory may be shared with other agents.
+        self._record_in = root if self._lease_path.parent == root else None
 
     def close(self) -> None:
         self._locks.close()
@@ -50,19 +49,13 @@ class StateDirectory:
         return folder
 
     def folder_of(self, job_id: str) -> Path | None:
-        return self._jobs().get(job_id)
+        return jobs_in(self.root, self.stay).get(job_id)
 
     def jobs(self, finished: bool) -> tuple[str, ...]:
         """The newest jobs that this site joined, and whose results it holds or lacks."""
-        found = [job for job, folder in self._jobs().items() if (folder / "model.npz").exists() == finished]
+        folders = jobs_in(self.root, self.stay)
+        found = [job for job, folder in folders.items() if (folder / "model.npz").exists() == finished]
         return tuple(found[-_MOST_TOLD:])
-
-    def _jobs(self) -> dict[str, Path]:
-        marks = [*self.root.glob("job-id"), *(self.root.glob("jobs/*/**/job-id") if self.stay else ())]
-        return {
-            job_in(mark.parent): mark.parent
-            for mark in sorted(marks, key=lambda mark: mark.stat().st_mtime_ns)
-        }
 
     def record(self, event: str, **details: Any) -> None:
         """In audit.jsonl. It is on the disk before this returns."""
@@ -70,14 +63,30 @@ class StateDirectory:
         make_folder(folder)
         audit(folder, event, **details)
 
+    def is_news(self, event: str, text: str) -> bool:
+        """Records it, unless the record has it already."""
+        lines = read_audit(self._record_in or self._lease_path.parent)
+        news = not any(line.get("event") == event and line.get("text") == text for line in lines)
+        if news:
+            self.record(event, text=text)
+        return news
+
+
+def jobs_in(root: Path, stay: bool) -> dict[str, Path]:
+    """The folder of each job that was joined, oldest first."""
+    marks = [*root.glob("job-id"), *(root.glob("jobs/*/**/job-id") if stay else ())]
+    marks.sort(key=lambda mark: mark.stat().st_mtime_ns)
+    return {job_in(mark.parent): mark.parent for mark in marks}
+
 
 def job_in(folder: Path) -> str:
     mark = folder / "job-id"
     return mark.read_text("ascii", "replace").strip() if mark.exists() else ""
 
 
-def mark_job(folder: Path, job_id: str) -> None:
-    if job_in(folder) != job_id:
+def mark_job(folder: Path, job_id: str) -> bool:
+    """False if the folder was that job's already."""
+    if is_new := job_in(folder) != job_id:
         if any((folder / name).exists() for name in ("model.npz", "codes.npy")):
             message = (
                 f"{folder} holds the results of another job; use a new --state for this one, or add --stay"
@@ -85,3 +94,12 @@ def mark_job(folder: Path, job_id: str) -> None:
             raise D4LError(message, ErrorKind.STATE)
         with replacing(folder / "job-id") as stream:
             stream.write(job_id.encode() + b"\n")
+    return is_new
+
+
+def unmark_job(folder: Path) -> None:
+    """A job that the site took no part in leaves no folder, and no model is awaited from it."""
+    with suppress(OSError):
+        (folder / "job-id").unlink()
+        (folder / ".lock").unlink()
+        folder.rmdir()

@@ -2,6 +2,8 @@
 
 import json
 import os
+from collections.abc import Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -19,7 +21,9 @@ def append_line(path: Path, line: dict[str, Any], durable: bool = False) -> None
         size = stream.seek(0, os.SEEK_END)
         torn = size and os.pread(stream.fileno(), 1, size - 1) != b"\n"
         try:
-            stream.write(b"\n" * bool(torn) + json.dumps(line).encode() + b"\n")
+            rest = b"\n" * bool(torn) + json.dumps(line).encode() + b"\n"
+            while rest:  # a disk that fills takes a part, and fails only at the next write
+                rest = rest[stream.write(rest) :]
             if durable:
                 os.fsync(stream.fileno())
         except OSError as error:
@@ -29,3 +33,11 @@ def append_line(path: Path, line: dict[str, Any], durable: bool = False) -> None
 
 def audit(directory: Path, event: str, **details: Any) -> None:
     append_line(directory / AUDIT_NAME, {"time": clock_time(), "event": event, **details}, durable=True)
+
+
+def read_audit(directory: Path) -> Iterator[dict[str, Any]]:
+    """The lines that are whole."""
+    with suppress(FileNotFoundError), (directory / AUDIT_NAME).open("rb") as stream:
+        for line in stream:
+            with suppress(ValueError, TypeError):
+                yield dict(json.loads(line))

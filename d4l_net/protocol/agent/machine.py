@@ -33,6 +33,7 @@ HOW_TO_GET_THE_MODEL = (
     "if that job has ended, have its coordinator started again, or copy model.npz from its --out directory "
     "and code your samples with 'd4l encode'"
 )
+_ANOTHER_JOB = "the coordinator now runs another job; start this agent again"
 _FAREWELL_PULSES = 5
 
 
@@ -218,6 +219,8 @@ class Agent:
         if self.runner.activity == Activity.COMPUTING if self.runner else self.welcome:
             return []  # it comes again with the next Hello, and by then the work in hand may be done
         if bequest.job is None or bequest.dictionary is None:
+            if self.welcome:  # its id in that job may be another's in this one
+                return [Exit(D4LError(_ANOTHER_JOB, ErrorKind.SUPERSEDED))]
             self._hello.awaits = tuple(job_id for job_id in self._hello.awaits if job_id != bequest.job_id)
             text = f"this hub has no result of job {bequest.job_id} for this site; {HOW_TO_GET_THE_MODEL}"
             return [Note("stranded", text, warning=True), self._heartbeat(now)]
@@ -235,11 +238,7 @@ class Agent:
             return []
         before = self.welcome
         if before and _essence(before) != _essence(welcome):
-            return [
-                Exit(
-                    D4LError("the coordinator now runs another job; start this agent again", ErrorKind.STATE)
-                )
-            ]
+            return [Exit(D4LError(_ANOTHER_JOB, ErrorKind.SUPERSEDED))]
         try:
             check_job(welcome.job)
         except D4LError as error:

@@ -41,7 +41,9 @@ class Site(Protocol):
 
     #: What its shard is called, where the id picks one.
     shard_name: str
-    policy: Policy
+
+    @property
+    def policy(self) -> Policy: ...
 
     def load(self, welcome: Welcome) -> tuple[Shard, Snapshot | None]: ...
 

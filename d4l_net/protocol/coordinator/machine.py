@@ -219,13 +219,19 @@ class Coordinator:
         ]
 
     def _on_hello(self, session: bytes, hello: Hello, origin: str, now: float) -> list[Action]:
-        if earlier := [job_id for job_id in hello.awaits if job_id != self.job_id]:
+        if earlier := [job_id for job_id in hello.awaits if job_id not in (self.job_id, hello.avoids)]:
             return [Bequeath(session, earlier[-1], hello.name)]
         if self.job_id in hello.finished:  # its goodbye may have been lost
             actions = self._on_leave(session, Leave(hello.lease, finished=True), now)
             return [*actions, Send(Pong(known=False), session), *self._advance(now)]
-        if self.job_id == hello.avoids:
-            return [Send(Pong(known=False), session)]
+        if self.job_id == hello.avoids and (own := self.membership.by_lease(hello.lease)):
+            crashed = own.session not in (b"", session)
+            told = (
+                self._on_leave(own.session, Leave(hello.lease, False, hello.failure), now) if crashed else []
+            )
+            # A restarted coordinator does not know why, and its settings may have changed: so it asks again.
+            if own.trouble or own.account.barred:
+                return [*told, Send(Pong(known=False), session), *self._advance(now)]
         known = session in self.membership.sessions
         stranger = not (self.membership.by_lease(hello.lease) or self.membership.by_name(hello.name))
         if self.course.phase == Phase.FINISHING and stranger and hello.agent is None and hello.slots is None:
@@ -344,7 +350,10 @@ class Coordinator:
         self.course.on_membership_change()
         reason = FAILURES.get(leave.failure or ErrorKind.BUG, FAILURES[ErrorKind.BUG])
         refuses = leave.failure == ErrorKind.POLICY
-        reason = printable(leave.reason[:300]) if refuses else reason
+        if refuses:
+            reason = printable(leave.reason[:300]) or "the site's policy refuses this job"
+        if refuses and seat.account.member:  # waiting for it would not help
+            seat.presence = Presence.EVICTED
         repeated, seat.trouble = seat.trouble == reason, reason
         return (
             []

@@ -101,6 +101,7 @@ class Membership:
         self.seats: dict[int, Seat] = {}
         self.sessions: dict[bytes, Seat] = {}
         self.dismissed: dict[bytes, Refusal] = {}  # what each process that lost its seat is told
+        self.invited: tuple[str, ...] = ()  # the sites that may join, where each has a token of its own
         self._expected, self._liveness, self._limit = expected, liveness, limit
         for account in accounts:
             gone = Presence.DONE if account.done else Presence.DEAD if account.member else Presence.EVICTED

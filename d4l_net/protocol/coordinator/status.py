@@ -79,7 +79,7 @@ def _blocked_by(job: Job, course: Course, membership: Membership, relay: Relay |
         return None
     ready, epoch = len(membership.having(Presence.READY)), course.epoch
     if course.phase == Phase.GATHERING and (missing := membership.missing_at_start()):
-        return f"{membership.name(missing)} to join{_troubles(membership, missing)}"
+        return f"{_absentees(membership, missing)} to join{_troubles(membership, missing)}"
     if ready < job.quorum and not course.progress.stopping:
         away = [seat.agent for seat in membership.seats.values() if seat.presence != Presence.READY]
         away = sorted(agent for agent in away if not membership.seats[agent].account.barred)
@@ -99,6 +99,23 @@ def _blocked_by(job: Job, course: Course, membership: Membership, relay: Relay |
             text += "" if relay else "; if a site accepts no connections, start a d4l-relay"
         return text
     return None
+
+
+def _absentees(membership: Membership, missing: Sequence[int]) -> str:
+    """An invited site that has not called yet has a name, but no id."""
+    known = [agent for agent in missing if agent in membership.seats]
+    wanted = len(missing) - len(known)
+    if not (wanted and membership.invited):
+        return membership.name(missing)
+    sites = [site for site in membership.invited if not membership.by_name(site)]
+    names = _first(sites, _MOST_IN_PART, ", ")
+    parts = [membership.name(known)] if known else []
+    if sites:
+        some = f"{wanted} of the sites" if wanted < len(sites) else "sites" if len(sites) > 1 else "site"
+        parts.append(f"{some} {names}")
+    if wanted > len(sites):
+        parts.append(f"{wanted - len(sites)} more, yet to be invited,")
+    return " and ".join(parts)
 
 
 def _troubles(membership: Membership, agents: Sequence[int]) -> str:
