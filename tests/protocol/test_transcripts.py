@@ -123,7 +123,7 @@ def test_an_agent_outlives_its_coordinator_but_serves_no_other_job():
     assert told(agent.on_coordinator(Pong(known=False), 21)) == "Hello"
     assert told(agent.on_coordinator(Welcome(0, "job", JOB, 5.0), 21)) == "Ready"
     assert told(agent.on_coordinator(Pong(known=False), 22)) == "Hello"
-    assert told(agent.on_coordinator(Welcome(0, "another", JOB, 5.0), 22)) == "Exit state"
+    assert told(agent.on_coordinator(Welcome(0, "another", JOB, 5.0), 22)) == "Exit superseded"
 
 
 def test_a_policy_refuses_before_the_shard_is_even_read():

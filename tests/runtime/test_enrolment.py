@@ -90,9 +90,9 @@ def test_four_sites_started_once_serve_three_jobs_and_one_is_revoked(cluster):
     assert not (results(cluster, "east", second) / "model.npz").exists()
 
     sites["north"].kill()  # between jobs
-    site(cluster, "north", "--stay")
     running = job(cluster, "third", "--agents", 3, "--problem", "spca", "--steps", 5)
     assert "revoked" in site(cluster, "east").ends(1)
+    site(cluster, "north", "--stay")
     running.ends()
     for summary, problem in ((first, "elastic-net"), (second, "nnsc"), (cluster.summary, "spca")):
         for name in NAMES[:3]:
