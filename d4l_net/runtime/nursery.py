@@ -42,9 +42,7 @@ class Nursery:
         self.ended: dict[int, Failure | None] = {}  # by agent; None where it ended well
         if load is None:
             command = [sys.executable, "-P", "-m", "d4l_net.cli.nursery"]
-            self._process = subprocess.Popen(
-                command, stdin=their_input, stdout=their_output, start_new_session=True
-            )
+            self._process = subprocess.Popen(command, stdin=their_input, stdout=their_output, process_group=0)
             self._pid = self._process.pid
         else:
             self._pid = os.fork()
@@ -171,7 +169,7 @@ def _run_afresh(flags: Sequence[str]) -> NoReturn:
 
 
 def _detach(load: Loader, orders: int, news: int) -> None:
-    os.setsid()
+    os.setpgid(0, 0)  # not a session of its own, which Linux would schedule apart from the command
     _keep_only(orders, news, 2)
     serve(load)
 
