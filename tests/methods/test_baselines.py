@@ -7,6 +7,7 @@ import pytest
 
 from d4l_net.errors import D4LError
 from d4l_net.job import Job
+from d4l_net.methods.catalog import check_job
 from d4l_net.methods.paper import QuadraticCodes
 from d4l_net.problems.constraints import NonNegative, Unconstrained
 from d4l_net.problems.penalties import ElasticNet
@@ -177,7 +178,7 @@ def test_real_sockets_give_the_transcription_too(method, tmp_path):
 def test_unsupported_pairings_are_refused(options, phases, cause):
     job = Job(**{"agents": AGENTS, "method": "prox-pda", **options})
     with pytest.raises(D4LError, match=cause):
-        job.check()
+        check_job(job)
         check_pairing(job, topology_of(phases))
 
 

@@ -150,7 +150,8 @@ def test_an_l1_that_zeroes_every_code_gets_a_range_that_works():
 
 
 def test_duplicate_atoms_are_reported():
-    summary = simulate([planted(200, atoms=2, nonzeros=1, noise=0)[0]], atoms=5, l2=1.0).journal.summary
+    samples = planted(200, atoms=2, nonzeros=1, noise=0)[0]
+    summary = simulate([samples], atoms=5, l1=0.2, l2=1.0).journal.summary
     assert summary["duplicate_atoms"] == 3
     assert "repeat another" in summary["warnings"][0]
 
