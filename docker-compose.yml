@@ -18,23 +18,23 @@ x-confined: &confined
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
 
-x-job: &job
-  D4L_AGENTS: ${AGENTS:-4}
-  D4L_METHOD: ${METHOD:-}
-  D4L_JOB: ${JOB:-}
-
-# A variable without a value is passed on from the shell or from .env.
-x-job-options: &job-options {
+# Every service gets all of these, and takes those that it knows. A name without a value is passed on from the shell
+# or from .env: Compose has no wildcard for that, so a test keeps the list complete.
+x-options: &options {
+  D4L_AGENTS: "${AGENTS:-4}", D4L_METHOD: "${METHOD:-}", D4L_JOB: "${JOB:-}",
+  # the job
   D4L_ATOMS, D4L_SEED, D4L_DTYPE, D4L_PROBLEM, D4L_L1, D4L_L2, D4L_ATOM_L1, D4L_ATOM_L2, D4L_ATOM_NONZEROS,
   D4L_ATOM_NORM, D4L_BOUND, D4L_HUBER, D4L_CLASSIFIER_NORM, D4L_CLASSIFIER_OFFSET, D4L_LABEL_WEIGHT, D4L_RANK,
   D4L_ZETA, D4L_DEGRADATION, D4L_TOPOLOGY, D4L_WEIGHTS, D4L_STEPS, D4L_TOL, D4L_GAMMA0, D4L_GAMMA_DECAY,
   D4L_GAMMA_POWER, D4L_TAU_D, D4L_TAU_X, D4L_TAU_X_RULE, D4L_DICTIONARY_SURROGATE, D4L_BETA, D4L_INIT,
-  D4L_CENTER, D4L_NORMALIZE, D4L_STANDARDIZE, D4L_FIT_INCOMPLETE, D4L_TRANSPOSE, D4L_DROP, D4L_WIRE,
-  D4L_MIN_AGENTS, D4L_MASKS, D4L_EPSILON, D4L_SAMPLE_NORM, D4L_DELTA }
-
-x-reading: &reading {
+  D4L_CENTER, D4L_NORMALIZE, D4L_STANDARDIZE, D4L_COLUMN_SCALES, D4L_FIT_INCOMPLETE, D4L_TRANSPOSE, D4L_DROP,
+  D4L_WIRE, D4L_MIN_AGENTS, D4L_MASKS, D4L_EPSILON, D4L_SAMPLE_NORM, D4L_DELTA,
+  # the reader
   D4L_ARRAY, D4L_HEADER, D4L_ID_COLUMN, D4L_IGNORE_COLUMN, D4L_SKIP_LINES, D4L_DELIMITER, D4L_DECIMAL,
-  D4L_ENCODING, D4L_MISSING, D4L_DROP_INCOMPLETE, D4L_PATCH_SIZE, D4L_STRIDE, D4L_LABELS }
+  D4L_ENCODING, D4L_MISSING, D4L_DROP_INCOMPLETE, D4L_PATCH_SIZE, D4L_STRIDE, D4L_LABELS,
+  # the daemons
+  D4L_ROUND_INTERVAL, D4L_DEAD_AFTER, D4L_EVICT_AFTER, D4L_GIVE_UP_AFTER, D4L_LOG_FORMAT, D4L_INSECURE,
+  D4L_THREADS, D4L_MEMORY, D4L_KERNEL, D4L_CHECKPOINT_EVERY, D4L_POLICY }
 
 services:
   # Refuses what the daemons could only fail at or wait on, and writes the demo data.
@@ -53,7 +53,7 @@ services:
     network_mode: none
     working_dir: /project
     environment:
-      <<: [*job, *job-options, *reading]
+      <<: *options
       OUT: ${OUT:-./out}
       SHARDS: ${SHARDS:-}
       RUN_AS: ${RUN_AS:-10001:10001}
@@ -69,7 +69,7 @@ services:
     command: [unless-done, d4l-coordinator, start, --report]
     working_dir: /project
     environment:
-      <<: [*job, *job-options]
+      <<: *options
       D4L_BIND: tcp://0.0.0.0:5550
       D4L_METRICS: 0.0.0.0:9550
       D4L_OUT: /out
@@ -77,10 +77,6 @@ services:
       # For the health check and `docker compose exec coordinator d4l-coordinator watch`.
       D4L_COORDINATOR: tcp://127.0.0.1:5550
       D4L_TOKEN_FILE: /out/admin.token
-      D4L_ROUND_INTERVAL:
-      D4L_DEAD_AFTER:
-      D4L_EVICT_AFTER:
-      D4L_LOG_FORMAT:
     volumes:
       - .:/project:ro
       - ${OUT:-./out}:/out
@@ -103,7 +99,7 @@ services:
     cpus: ${AGENT_CPUS:-0}  # 0 is no limit
     mem_limit: ${AGENT_MEMORY:-0}
     environment:
-      <<: *reading
+      <<: *options
       D4L_COORDINATOR: tcp://coordinator:5550
       D4L_TOKEN_FILE: /token/agent.token
       D4L_BIND: 0.0.0.0:5551
@@ -112,10 +108,7 @@ services:
       # A folder for each user, because the volume outlives a change of RUN_AS.
       D4L_LEASE_FILE: /lease/${RUN_AS:-10001:10001}/lease.json
       D4L_HEALTH_FILE: /tmp/alive
-      D4L_THREADS:
-      D4L_MEMORY:
-      D4L_KERNEL:
-      D4L_LOG_FORMAT:
+      D4L_POLICY: /token/policy.toml  # `prepare` copies it there, since agents do not see the clone
     volumes:
       - ${SHARDS:-demo}:/shards:ro
       - ${OUT:-./out}/agents:/state
@@ -138,11 +131,10 @@ services:
     <<: *confined
     command: [python, -P, -m, d4l_net.cli.compose, result]
     environment:
+      <<: *options
       OUT: ${OUT:-./out}
       D4L_COORDINATOR: tcp://coordinator:5550
       D4L_TOKEN_FILE: /out/admin.token
-      D4L_EVICT_AFTER:
-      D4L_GIVE_UP_AFTER:
     volumes:
       - ${OUT:-./out}:/out:ro
       - token:/token

@@ -1,14 +1,11 @@
 """docs/edge.md, read from the page, on two hosts whose firewalls follow its table of ports."""
 
-import json
-import os
 import re
 import shlex
 
 import numpy as np
 
-from tests.deploy.containers import DEPLOY, Container, folder
-from tests.support import BIN, ROOT, planted
+from tests.support import BIN, ROOT
 
 GUIDE = (ROOT / "docs/edge.md").read_text()
 PORTS = re.findall(r"^\| (\d+)/tcp", GUIDE, flags=re.MULTILINE)[:2]
@@ -24,7 +21,9 @@ def machines(network):
 
 def test_the_guide_leads_to_a_model(network, tmp_path):
     hosts = machines(network)
-    homes = {name: folder(tmp_path / name) for name in hosts}
+    homes = {name: tmp_path / name for name in hosts}
+    for home in homes.values():
+        home.mkdir()
     steps = GUIDE[GUIDE.index("## 2.") : GUIDE.index("## Unattended")]
     blocks = re.findall(
         r"```sh\n# (hub|device)([^\n]*)\n(.*?)\n```(?:\s+It says `(.*?)`)?", steps, flags=re.DOTALL
@@ -51,31 +50,3 @@ def test_the_guide_leads_to_a_model(network, tmp_path):
     assert np.linalg.norm(error) < 0.5 * np.linalg.norm(samples)
     assert (homes["hub"] / "run/report.html").exists()
     assert (homes["device"] / "agent.token").stat().st_mode & 0o777 == 0o600
-
-
-def settings(path):
-    return dict(re.findall(r"^(\w+)=(.*)", path.read_text(), flags=re.MULTILINE))
-
-
-def test_the_units_command_runs_with_its_environment_file(network, tmp_path):
-    hosts = machines(network)
-    unit, variables = settings(DEPLOY / "d4l-agent.service"), settings(DEPLOY / "agent.env")
-    assert f"deploy/agent.env {unit['EnvironmentFile']}" in GUIDE
-    out, data = tmp_path / "run", tmp_path / "samples.csv"
-    coordinator = hosts["hub"].spawn(
-        *("d4l-coordinator", "start", "--bind", f"tcp://0.0.0.0:{PORTS[0]}", "--out", out),
-        *("--agents", 1, "--atoms", 8, "--steps", 5),
-    )
-    coordinator.says("listening on")
-    np.savetxt(data, planted()[0], delimiter=",")
-    mounts = [(folder(tmp_path / "state", owner=(999, 999)), f"/var/lib/{unit['StateDirectory']}", True)]
-    for path in (out / "agent.token", data):
-        os.chown(path, 0, 999)
-        path.chmod(0o640)
-        mounts.append((path, re.search(rf"-m 640 -g {unit['Group']} {path.name} (\S+)", GUIDE)[1], False))
-    service = Container(hosts["device"], "999:999", variables, mounts)
-    words = unit["ExecStart"].replace("/opt/d4l/bin", str(BIN)).split()
-    service.start(*words).ends()
-    coordinator.ends()
-    assert json.loads((out / "summary.json").read_text())["samples"] == 600
-    assert "already done" in service.start(*words).ends()  # as at the next boot

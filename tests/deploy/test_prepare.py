@@ -5,24 +5,25 @@ import os
 import shutil
 from dataclasses import fields
 
-import click
 import numpy as np
 import pytest
 import yaml
 
 from d4l_net.apps.compose.places import Mounts, Variables
 from d4l_net.apps.compose.preparation import prepare
+from d4l_net.cli import agent, coordinator
 from d4l_net.cli.job_options import JobRequest
 from d4l_net.cli.prepare import load_job
 from d4l_net.cli.prepare import prepare as prepare_command
-from d4l_net.cli.reading import read_options
+from d4l_net.cli.result import result
+from d4l_net.data.policy_file import load_policy
 from d4l_net.data.reader import ReadOptions
 from d4l_net.errors import D4LError
 from tests.support import ROOT, planted
 
 ME = f"{os.geteuid()}:{os.getegid()}"
-READER = click.command("read")(read_options(lambda reading: None))
-READING = [option.envvar for option in READER.params]
+# Replicas share one definition and one network, and serve one job. deploy/hub-or-site.yml takes these too.
+NOT_FOR_REPLICAS = {"D4L_DATA", "D4L_ID", "D4L_NAME", "D4L_ADVERTISE", "D4L_PROXY", "D4L_KEYS", "D4L_STAY"}
 
 
 @pytest.fixture
@@ -30,14 +31,16 @@ def mounts(tmp_path):
     made = Mounts(*(tmp_path / place.name for place in fields(Mounts)))
     for place in (*vars(made).values(), made.out / "agents"):
         place.mkdir()
-    for agent in range(2):
-        np.save(made.shards / f"{agent}.npy", planted(20, seed=agent)[0])
+    for site in range(2):
+        np.save(made.shards / f"{site}.npy", planted(20, seed=site)[0])
     return made
 
 
-def up(mounts, shards="./mine", run_as=ME, job=None, **flags):
+def up(mounts, shards="./mine", run_as=ME, job=None, policy=None, **flags):
     request = JobRequest(job, {"agents": 2} | flags)
-    return prepare(lambda: load_job(request), ReadOptions(), Variables("./out", shards, run_as), mounts)
+    return prepare(
+        lambda: load_job(request), ReadOptions(), Variables("./out", shards, run_as, policy), mounts
+    )
 
 
 @pytest.mark.parametrize(
@@ -140,10 +143,30 @@ def test_only_a_job_that_has_its_report_dismisses_the_daemons(mounts):
     assert up(mounts).startswith("resuming") and not mounts.done_mark.exists()
 
 
+def test_the_agents_get_a_policy_that_allows_the_job(mounts):
+    policy = mounts.project / "policy.toml"
+    for text, words in (("min-agents = 3", "it asks for 3"), ("min-samples = 21", "too small")):
+        policy.write_text(text)
+        with pytest.raises(D4LError, match=words):
+            up(mounts, policy=policy)
+    policy.write_text("min-samples = 20")
+    for path in (policy, None):
+        up(mounts, policy=path)
+        assert load_policy(mounts.token / "policy.toml") == load_policy(path)
+
+
 @pytest.mark.parametrize(
-    ("service", "command", "withheld"),
-    [("prepare", prepare_command, ()), ("coordinator", prepare_command, READING), ("agent", READER, ())],
+    ("service", "command"),
+    [
+        ("prepare", prepare_command),
+        ("coordinator", coordinator.start),
+        ("agent", agent.start),
+        ("result", result),
+    ],
 )
-def test_every_option_of_the_job_and_the_reader_is_passed_on(service, command, withheld):
-    passed = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"][service]["environment"]
-    assert {option.envvar for option in command.params} - set(withheld) - set(passed) == set()
+def test_every_option_is_passed_on(service, command):
+    passed = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"][service]
+    flags = [option for option in command.params if not set(option.opts) & set(passed["command"])]
+    assert {option.envvar for option in flags if option.envvar} - set(
+        passed["environment"]
+    ) <= NOT_FOR_REPLICAS

@@ -36,7 +36,7 @@ def test_time_in_which_nothing_is_amiss_does_not_count(answer):
 
 def test_success_needs_every_agent_to_the_end(tmp_path):
     def lines(members):
-        summary = json.loads((ROOT / "tests/fixtures/job-v1/out/summary.json").read_text())
+        summary = json.loads((ROOT / "tests/fixtures/run-v1/summary.json").read_text())
         summary["warnings"] = ["atoms repeat"]
         for agent in summary["agents"]:
             agent["state"] = "member" if agent["id"] in members else "evicted"

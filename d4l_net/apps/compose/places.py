@@ -35,6 +35,7 @@ class Variables:
     out: str
     shards: str | None
     run_as: str
+    policy: Path | None = None
 
     @property
     def ids(self) -> tuple[int, int]:

@@ -12,6 +12,7 @@ from pathlib import Path
 from d4l_net.apps.compose.inputs import describe_inputs, difference
 from d4l_net.apps.compose.places import Mounts, Variables
 from d4l_net.apps.demo import write_demo_shards
+from d4l_net.data.policy_file import load_policy
 from d4l_net.data.shards import list_shards
 from d4l_net.data.table import ReadOptions, Table, counted
 from d4l_net.errors import D4LError, ErrorKind
@@ -20,9 +21,11 @@ from d4l_net.protocol.coordinator.plan import check_pairing
 from d4l_net.runtime.checks import check_tables
 from d4l_net.runtime.site import read_for
 from d4l_net.store.compose_record import RECORD_NAME, ComposeRecord, read_record, write_record
+from d4l_net.store.files import replacing
 from d4l_net.topology.spec import Topology
 
 _ELSEWHERE = "choose another folder, as in OUT=./out-2 docker compose up"
+_NO_POLICY = b"allow-init-samples = true\n"  # allows what an agent without a policy file does
 
 
 def prepare(
@@ -40,6 +43,9 @@ def prepare(
     with _as_daemons(variables):
         job, topology = load_job()
         check_pairing(job, topology)
+        policy = load_policy(variables.policy)
+        policy_text = variables.policy.read_bytes() if variables.policy else _NO_POLICY
+        policy.check_job(job)
         tables = _read_shards(mounts.shards, variables.shards, job, reading) if variables.shards else {}
     record = describe_inputs(job, topology, list(tables.values()), variables.run_as)
     if resumes:
@@ -53,6 +59,9 @@ def prepare(
         with _as_daemons(variables):
             tables = _read_shards(mounts.demo, "the demo data", job, reading)
     check_tables(job, tables)
+    policy.check_samples(min(len(table.samples) for table in tables.values()))
+    with replacing(mounts.token / "policy.toml") as stream:
+        stream.write(policy_text)
     # The agents' folders are made here, so that the owner can remove what the agents write.
     for folder in (out, agents, *(agents / str(agent) for agent in range(job.agents))):
         _share(folder, owner, variables.ids[1])
