@@ -2,7 +2,7 @@
 
 import sys
 
-from d4l_net.cli.main import agent, coordinator, d4l
+from d4l_net.cli.main import agent, coordinator, d4l, relay
 
-programs = {program.name: program for program in (d4l, agent, coordinator)}
+programs = {program.name: program for program in (d4l, agent, coordinator, relay)}
 programs[sys.argv[1]](sys.argv[2:], prog_name=sys.argv[1])

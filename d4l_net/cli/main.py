@@ -1,4 +1,4 @@
-"""The three programs. A command's module is imported only when it is used, which keeps an agent light."""
+"""The programs. A command's module is imported only when it is used, which keeps an agent light."""
 
 import atexit
 import gc
@@ -79,3 +79,4 @@ coordinator = Program(
     | dict.fromkeys(("status", "pause", "resume", "stop", "evict"), "control")
     | dict.fromkeys(("invite", "revoke", "sites"), "enrolment"),
 )
+relay = Program("d4l-relay", "The daemon that links sites which accept no connections.", {"start": "relay"})

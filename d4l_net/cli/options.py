@@ -2,13 +2,15 @@
 
 import signal
 from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
 from pathlib import Path
 from types import FrameType
 from typing import Any, TypeVar
 
 import click
 
-from d4l_net.transport.addresses import Endpoint, parse_endpoint
+from d4l_net.transport.addresses import Endpoint, parse_endpoint, parse_proxy
 
 F = TypeVar("F", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path)
@@ -36,8 +38,14 @@ log_option = daemon_option(
 )
 
 
-def connection_options(command: F) -> F:
-    """`coordinator: Endpoint`, `token_file: Path` and `insecure: bool`."""
+def connection_options(command: Callable[..., None]) -> Callable[..., None]:
+    """`coordinator: Endpoint`, which holds any proxy, `token_file: Path` and `insecure: bool`."""
+
+    @daemon_option("--proxy", metavar="URL", help="Connect through socks5://HOST:PORT or http://HOST:PORT.")
+    @wraps(command)
+    def with_proxy(coordinator: Endpoint, proxy: str | None, **values: Any) -> None:
+        command(coordinator=replace(coordinator, proxy=parse_proxy(proxy) if proxy else None), **values)
+
     address = daemon_option(
         "--coordinator",
         required=True,
@@ -48,7 +56,7 @@ def connection_options(command: F) -> F:
     token = daemon_option(
         "--token-file", type=PATH, required=True, help="A token from the coordinator's --out."
     )
-    return address(token(insecure_option(command)))
+    return address(token(insecure_option(with_proxy)))
 
 
 def on_termination(interrupt: Callable[[], None]) -> list[int]:

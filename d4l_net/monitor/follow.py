@@ -11,7 +11,7 @@ from d4l_net.protocol.messages import Command, Message, Refusal, Status
 from d4l_net.transport import sockets
 from d4l_net.transport.addresses import Endpoint
 from d4l_net.transport.identities import Token
-from d4l_net.transport.uplink import Uplink
+from d4l_net.transport.uplink import Uplink, no_answer
 
 _FIRST_ANSWER_WITHIN = 7.0
 _REPEAT_AFTER = 1.0
@@ -31,7 +31,8 @@ def follow(
     ):
         now = heard_at = ask_at = time.monotonic()
         while True:
-            if uplink.tend() or now >= ask_at:
+            uplink.tend()
+            if now >= ask_at:
                 uplink.send(Command("status"))
                 ask_at = now + _REPEAT_AFTER
             loop.run_once(min(ask_at, now + _WAKE_EVERY))
@@ -46,9 +47,7 @@ def follow(
             if status:
                 yield status, now - heard_at
             elif now - heard_at > _FIRST_ANSWER_WITHIN:
-                raise D4LError(
-                    f"no answer from {coordinator}; check the address, and that the job is still running"
-                )
+                raise no_answer(coordinator)
 
 
 def _interval(status: dict[str, Any], before: dict[str, Any] | None) -> float:

@@ -1,25 +1,51 @@
-"""An agent's sockets to its neighbours: one XPUB, and one SUB for each sender."""
+"""The direct route between agents: one XPUB, and one SUB for each sender."""
 
+import hashlib
 import logging
-import random
-from collections.abc import Callable
+import struct
+import time
+from dataclasses import dataclass
 from functools import partial
 
 import zmq
-from zmq.utils import z85
 
 from d4l_net.errors import D4LError
-from d4l_net.protocol.codec import BadMessage, decode, encode
-from d4l_net.protocol.messages import Message, Peer
+from d4l_net.protocol.codec import encode
+from d4l_net.protocol.messages import Marker, Message, Peer
 from d4l_net.transport import sockets
-from d4l_net.transport.addresses import Endpoint, parse_endpoint
+from d4l_net.transport.addresses import Endpoint, advertised_by
+from d4l_net.transport.connection import Connection, descriptor_of
+from d4l_net.transport.line import dial
+from d4l_net.transport.proxy import Tunnel
+from d4l_net.transport.route import Listener, decoded
 
-TOPIC_BYTES = 4  # topics match by prefix, so all have one width
+TOPIC_BYTES = 12  # topics match by prefix, so all have one width
+_FIRST_PATIENCE, _MOST_PATIENCE = 2.0, 32.0  # seconds for a greeting, before dialling afresh
 log = logging.getLogger(__name__)
 
 
-def topic(receiver: int) -> bytes:
-    return receiver.to_bytes(TOPIC_BYTES, "big")
+def topic(sender: int, receiver: int, sender_key: bytes, receiver_key: bytes) -> bytes:
+    """It names both processes, since private addresses repeat from site to site and --insecure pins no key."""
+    return struct.pack(">II", sender, receiver) + hashlib.sha256(sender_key + receiver_key).digest()[:4]
+
+
+@dataclass
+class _Receiver:
+    peer: Peer
+    topic: bytes
+    connection: Connection | None = None
+
+
+@dataclass
+class _Sender:
+    peer: Peer
+    unproven_since: float | None  # None while it has greeted on a connection that is still open
+    dialled_at: float = 0.0
+    attempts: int = 0  # since its last greeting
+    port: int = 0  # that libzmq dials
+    socket: sockets.Socket | None = None
+    tunnel: Tunnel | None = None
+    connection: Connection | None = None
 
 
 class Mesh:
@@ -30,104 +56,142 @@ class Mesh:
         context: sockets.Context,
         loop: sockets.Loop,
         bind: Endpoint,
-        keys: tuple[bytes, bytes] | None,
+        keys: tuple[bytes, bytes],
+        insecure: bool,
         coordinator: Endpoint,
-        deliver: Callable[[int, Message | None], None],  # None for a message that cannot be decoded
-        subscribed: Callable[[int], None],
+        listener: Listener,
     ) -> None:
-        self._context, self._loop, self._keys, self._coordinator = context, loop, keys, coordinator
-        self._deliver, self._on_subscribed = deliver, subscribed
-        self._admitted: frozenset[bytes] = frozenset()
-        self._subscribed: set[int] = set()
-        self._senders: dict[int, tuple[Peer, sockets.Socket | None]] = {}
-        self._topic, self._largest = b"", 0
-        self._drop, self._chance = 0.0, random.Random(0)
-        self._publisher = sockets.new_socket(context, zmq.XPUB, 0, bind.is_ipv6)
-        self._publisher.xpub_verbose = (
-            True  # a returning subscriber is announced even if its old link lingers
-        )
-        if keys:
-            # Without a handler at this address, a CURVE server admits anyone. It must exist before the bind.
-            self._gate = context.socket(zmq.REP)
-            self._gate.bind("inproc://zeromq.zap.01")
-            loop.watch(self._gate, self._authenticate)
+        self._context, self._loop, self._keys, self._insecure = context, loop, keys, insecure
+        self._coordinator, self._listener = coordinator, listener
+        self._receivers: dict[int, _Receiver] = {}
+        self._senders: dict[int, _Sender] = {}
+        self._agent, self._largest, self._ipv6 = 0, 0, False
+        self._publisher = sockets.new_socket(context, zmq.XPUB, 0)
+        self._publisher.xpub_manual = True  # a subscriber gets nothing until `_grant` says so
+        if not insecure:
+            sockets.Gate(context, loop, lambda key: any(r.peer.key == key for r in self._receivers.values()))
             sockets.serve_curve(self._publisher, keys[1])
-        self.port = sockets.bind(self._publisher, bind)
+        self.port = sockets.bind(self._publisher, bind).port
         loop.watch(self._publisher, self._read_subscriptions)
 
-    def join(self, agent: int, drop: float, seed: int) -> None:
-        self._topic, self._drop, self._chance = topic(agent), drop, random.Random(f"{seed} {agent}")
+    def join(self, agent: int, ipv6: bool) -> None:
+        """`ipv6` says what to try first for a name."""
+        self._agent, self._ipv6 = agent, ipv6
 
-    def admit(self, keys: tuple[bytes, ...]) -> None:
-        self._admitted = frozenset(keys)
+    def admit(self, receivers: tuple[Peer, ...]) -> None:
+        """Whoever is no longer among them loses its connection."""
+        before, self._receivers = self._receivers, {}
+        for peer in receivers:
+            name = topic(self._agent, peer.agent, self._keys[0], peer.key)
+            stays = peer.agent in before and before[peer.agent].peer.key == peer.key
+            self._receivers[peer.agent] = before.pop(peer.agent) if stays else _Receiver(peer, name)
+        for dropped in before.values():
+            if dropped.connection:
+                dropped.connection.end()
 
-    def _authenticate(self) -> None:
-        version, request, _, address, _, mechanism, *credentials = self._gate.recv_multipart()
-        known = mechanism == b"CURVE" and z85.encode(credentials[0]) in self._admitted
-        if not known:
-            log.debug("refused a subscriber from %s, whose key is not on the roster", address.decode())
-        self._gate.send_multipart([version, request, b"200" if known else b"400", b"", b"", b""])
+    def publish(self, agent: int, message: Message) -> None:
+        receiver = self._receivers.get(agent)
+        if receiver is None or receiver.connection is None:
+            return
+        # Markers are repeated. Behind a slow share they would fill the queue, and the next share would be lost.
+        if not (isinstance(message, Marker) and receiver.connection.is_backed_up):
+            sockets.send(self._publisher, encode(message, receiver.topic))
 
     def _read_subscriptions(self) -> None:
-        for frame, *_ in sockets.arrivals(self._publisher):
-            if len(frame) == 1 + TOPIC_BYTES:
-                receiver = int.from_bytes(frame[1:], "big")
-                if frame[0] == 1:
-                    self._subscribed.add(receiver)
-                    self._on_subscribed(receiver)
-                elif frame[0] == 0:
-                    self._subscribed.discard(receiver)
+        for _ in range(sockets.FAIR_SHARE):
+            if (frame := sockets.next_traced(self._publisher)) is None:
+                return
+            request = frame.bytes
+            receiver = self._receivers.get(int.from_bytes(request[5:9], "big"))
+            if receiver is None or request != b"\x01" + receiver.topic:
+                continue
+            if self._insecure or sockets.key_of(frame) == receiver.peer.key:
+                self._grant(receiver, descriptor_of(frame))
 
-    def publish(self, receiver: int, message: Message) -> None:
-        # Nothing goes out before the subscription has been read, or a marker could arrive without its share.
-        if receiver in self._subscribed and not (self._drop and self._chance.random() < self._drop):
-            sockets.send(self._publisher, encode(message, topic(receiver)))
+    def _grant(self, receiver: _Receiver, descriptor: int) -> None:
+        connection = Connection(descriptor, self.port)
+        if receiver.connection and connection.is_open and not connection.is_same(receiver.connection):
+            receiver.connection.end()  # it may linger for minutes, and hold a queue of shares
+        receiver.connection = connection
+        self._publisher.subscribe(receiver.topic)
+        sockets.send(self._publisher, receiver.topic)  # the greeting
+        for message in self._listener.on_subscribed(receiver.peer.agent):
+            self.publish(receiver.peer.agent, message)
 
     def listen(self, senders: tuple[Peer, ...], entries: int) -> None:
         wanted, resized = {peer.agent: peer for peer in senders}, 8 * entries > self._largest
-        self._largest = max(self._largest, 8 * entries)
-        for agent, (peer, _) in list(self._senders.items()):
-            if resized or wanted.get(agent) != peer:
-                self._hang_up(agent)
+        self._largest, now = max(self._largest, 8 * entries), time.monotonic()
+        for agent, sender in list(self._senders.items()):
+            if wanted.get(agent) != sender.peer:
+                self._hang_up(self._senders.pop(agent))
+            elif resized or not (sender.connection and sender.connection.is_open):
+                self._dial(sender, now)  # it may have refused this agent until this epoch
         for agent in wanted.keys() - self._senders.keys():
-            self._dial(wanted[agent])
+            self._senders[agent] = _Sender(wanted[agent], now)
+            self._dial(self._senders[agent], now)
 
     def redial(self, agent: int) -> None:
-        if agent in self._senders:
-            self._dial(self._hang_up(agent))
+        """A dial that is under way is left alone: on a crowded link it would never get to its end."""
+        if (sender := self._senders.get(agent)) and sender.connection:
+            self._dial(sender, time.monotonic())
 
-    def _hang_up(self, agent: int) -> Peer:
-        peer, subscriber = self._senders.pop(agent)
-        if subscriber is not None:
-            self._loop.forget(subscriber)
-            subscriber.close()
-        return peer
+    def unreached(self, since: float) -> list[int]:
+        """The senders that have had no proven connection since that time."""
+        return [
+            agent
+            for agent, s in self._senders.items()
+            if s.unproven_since is not None and s.unproven_since <= since
+        ]
 
-    def _dial(self, peer: Peer) -> None:
-        subscriber = None
+    def tend(self, now: float) -> None:
+        for agent, sender in self._senders.items():
+            if sender.connection is None:
+                patience = min(_FIRST_PATIENCE * 2 ** min(sender.attempts - 1, 10), _MOST_PATIENCE)
+                if now >= sender.dialled_at + patience:
+                    self._dial(sender, now)
+            elif not sender.connection.is_open:
+                sender.connection, sender.unproven_since, sender.dialled_at = None, now, now
+            elif sender.connection.is_busy():
+                self._listener.on_bytes(agent)
+
+    def close(self) -> None:
+        for sender in self._senders.values():
+            self._hang_up(sender)
+
+    def _hang_up(self, sender: _Sender) -> None:
+        if sender.socket is not None:
+            self._loop.forget(sender.socket)
+            sender.socket.close()
+        if sender.tunnel:
+            sender.tunnel.close()
+        sender.socket = sender.tunnel = sender.connection = None
+
+    def _dial(self, sender: _Sender, now: float) -> None:
+        self._hang_up(sender)
+        peer, ipv6 = sender.peer, self._ipv6 ^ (sender.attempts % 2 == 1)
+        sender.unproven_since, sender.dialled_at = sender.unproven_since or now, now
+        sender.attempts += 1
+        sender.socket = subscriber = sockets.new_socket(self._context, zmq.SUB, self._largest)
+        self._loop.watch(subscriber, partial(self._receive, sender, subscriber))
         try:
-            endpoint = parse_endpoint(peer.address, "--advertise", needs_port=True)
-            if endpoint.is_loopback and not self._coordinator.is_loopback:  # it runs beside the coordinator
-                endpoint = Endpoint(self._coordinator.host, endpoint.port)
-            subscriber = sockets.new_socket(self._context, zmq.SUB, self._largest, endpoint.is_ipv6)
-            if self._keys:
+            endpoint = advertised_by(peer.address, self._coordinator)
+            if not self._insecure:
                 sockets.dial_curve(subscriber, self._keys, peer.key)
-            subscriber.subscribe(self._topic)
-            subscriber.connect(str(endpoint))
+            if endpoint.proxy:
+                subscriber.reconnect_ivl = -1  # `tend` tries again, at a pace that spares the proxy
+            subscriber.subscribe(topic(peer.agent, self._agent, peer.key, self._keys[0]))
+            sender.tunnel = dial(subscriber, endpoint, ipv6, vital=False)
+            sender.port = (sender.tunnel.entrance if sender.tunnel else endpoint).port
         except (D4LError, zmq.ZMQError) as error:  # the link then shows as dead, with its address
-            log.warning("cannot connect to agent %d: %s", peer.agent, error)
-            if subscriber is not None:
-                subscriber.close()
-            self._senders[peer.agent] = (peer, None)
-            return
-        self._senders[peer.agent] = (peer, subscriber)
-        self._loop.watch(subscriber, partial(self._receive, peer.agent, subscriber))
+            if sender.attempts == 1:
+                log.warning("cannot connect to agent %s: %s", peer.name or peer.agent, error)
 
-    def _receive(self, agent: int, subscriber: sockets.Socket) -> None:
-        if (frame := sockets.next_frame(subscriber)) is None:
+    def _receive(self, sender: _Sender, subscriber: sockets.Socket) -> None:
+        if (frame := sockets.next_traced(subscriber)) is None:
             return
-        try:
-            message = decode(memoryview(frame)[TOPIC_BYTES:])
-        except BadMessage:
-            message = None
-        self._deliver(agent, message)
+        if len(frame) == TOPIC_BYTES:
+            sender.connection = Connection(descriptor_of(frame), sender.port)
+            sender.unproven_since, sender.attempts = None, 0
+            self._listener.on_bytes(sender.peer.agent)
+        else:
+            self._listener.on_message(sender.peer.agent, decoded(frame.buffer[TOPIC_BYTES:]))

@@ -4,19 +4,20 @@ A plain poller, not asyncio: it cannot miss a wake-up, and costs less for each m
 """
 
 import contextlib
+import logging
 import math
 import os
 import resource
-import socket
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import zmq
+from zmq.utils import z85
 
 from d4l_net.errors import D4LError
 from d4l_net.protocol.messages import MOST_ROUNDS_A_TICK
-from d4l_net.transport.addresses import Endpoint
+from d4l_net.transport.addresses import Endpoint, resolve
 
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
@@ -27,6 +28,8 @@ QUEUE_LENGTH = 4 * MOST_ROUNDS_A_TICK
 FRAME_SLACK = 4096
 FAIR_SHARE = 16  # messages taken from one socket before the others get a turn
 _NOW = int(zmq.NOBLOCK)
+MORE_NOW = int(zmq.SNDMORE | zmq.NOBLOCK)
+log = logging.getLogger(__name__)
 
 
 def new_context(insecure: bool) -> Context:
@@ -42,12 +45,11 @@ def new_context(insecure: bool) -> Context:
     return context
 
 
-def new_socket(context: Context, kind: int, largest: int, ipv6: bool = False) -> Socket:
+def new_socket(context: Context, kind: int, largest: int) -> Socket:
     made = context.socket(kind)
     made.linger = 0
     made.sndhwm = made.rcvhwm = QUEUE_LENGTH
     made.maxmsgsize = largest + FRAME_SLACK
-    made.ipv6 = ipv6
     made.reconnect_ivl, made.reconnect_ivl_max, made.connect_timeout = 20, 500, 3000
     # TCP keepalive holds NAT mappings open. ZMTP heartbeats stay off: with a full queue they can abort libzmq.
     made.tcp_keepalive, made.tcp_keepalive_idle, made.tcp_keepalive_intvl = 1, 30, 10
@@ -63,11 +65,12 @@ def dial_curve(client: Socket, keys: tuple[bytes, bytes], server_key: bytes) -> 
     client.curve_serverkey = server_key
 
 
-def bind(server: Socket, endpoint: Endpoint) -> int:
-    """Returns the port. The system picks a free one as it binds, so two runs cannot collide."""
+def bind(server: Socket, endpoint: Endpoint) -> Endpoint:
+    """Returns where it listens. The system picks a free port as it binds, so two runs cannot collide."""
     try:
-        named = not endpoint.is_wildcard and not endpoint.is_ipv6  # libzmq binds addresses, not host names
-        server.bind(str(Endpoint(socket.gethostbyname(endpoint.host), endpoint.port) if named else endpoint))
+        # libzmq binds addresses, not host names.
+        first, *others = resolve(endpoint) if endpoint.is_name else [endpoint.host]
+        bound = _bind(server, Endpoint(first, endpoint.port))
     except (zmq.ZMQError, OSError, UnicodeError) as error:
         if getattr(error, "errno", None) == zmq.EADDRINUSE:
             raise D4LError(
@@ -75,7 +78,23 @@ def bind(server: Socket, endpoint: Endpoint) -> int:
             ) from None
         reason = getattr(error, "strerror", None) or error
         raise D4LError(f"--bind {endpoint}: {reason}; use an address of this machine, or 0.0.0.0") from None
-    return int(server.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
+    for host in others:
+        with contextlib.suppress(zmq.ZMQError):
+            _bind(server, Endpoint(host, bound.port))
+    if bound.is_loopback and not endpoint.is_loopback:
+        log.warning(
+            "--bind %s means %s here, which no other machine can reach; to be reached, bind 0.0.0.0",
+            endpoint.host,
+            bound.host,
+        )
+    return bound
+
+
+def _bind(server: Socket, address: Endpoint) -> Endpoint:
+    server.ipv6 = address.is_ipv6
+    server.bind(str(address))
+    host, _, port = server.getsockopt_string(zmq.LAST_ENDPOINT).removeprefix("tcp://").rpartition(":")
+    return Endpoint(host.strip("[]"), int(port))
 
 
 def send(sender: Socket, frame: bytes | bytearray) -> None:
@@ -92,6 +111,19 @@ def next_frame(receiver: Socket) -> bytes | None:
         return receiver.recv(_NOW)
     except zmq.Again:
         return None
+
+
+def next_traced(receiver: Socket) -> zmq.Frame | None:
+    """Like `next_frame`, but not copied, and with what libzmq knows of the connection that it came on."""
+    try:
+        return receiver.recv(_NOW, copy=False)
+    except zmq.Again:
+        return None
+
+
+def key_of(frame: zmq.Frame) -> bytes:
+    """The key that its sender proved to a `Gate`."""
+    return str(frame.get("User-Id")).encode()
 
 
 def arrivals(receiver: Socket) -> Iterator[list[bytes]]:
@@ -124,7 +156,7 @@ class Loop:
 
     def forget(self, source: Socket | int) -> None:
         del self._handlers[source]
-        self._items = [item for item in self._items if item[0] is not source]
+        self._items = [item for item in self._items if item[0] in self._handlers]
 
     def wake(self) -> None:
         with contextlib.suppress(OSError):
@@ -140,3 +172,21 @@ class Loop:
         bell, self._bell = self._bell, -1
         os.close(self._alarm)
         os.close(bell)
+
+
+class Gate:
+    """Admits clients by their keys. Without one, a CURVE server admits anyone, so make it before the bind."""
+
+    def __init__(self, context: Context, loop: Loop, admits: Callable[[bytes], bool]) -> None:
+        self._loop, self._admits = loop, admits
+        self._socket = context.socket(zmq.REP)
+        self._socket.bind("inproc://zeromq.zap.01")
+        loop.watch(self._socket, self._answer)
+
+    def _answer(self) -> None:
+        version, request, _, address, _, mechanism, *credentials = self._socket.recv_multipart()
+        key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
+        known = bool(key) and self._admits(key)
+        if not known:
+            log.debug("refused a connection from %s, whose key is not on the roster", address.decode())
+        self._socket.send_multipart([version, request, b"200" if known else b"400", b"", key, b""])

@@ -1,34 +1,30 @@
-"""The connection to the coordinator, for agents and operators alike."""
+"""The connection to the coordinator, for agents, relays and operators alike."""
 
 import json
-import os
-import struct
+import threading
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 import zmq
 
 from d4l_net.errors import D4LError, ErrorKind
-from d4l_net.job import MAX_MESSAGE_BYTES
 from d4l_net.protocol.codec import BadMessage, VersionMismatch, decode, encode
-from d4l_net.protocol.messages import Command, Message, Refusal, Status
+from d4l_net.protocol.messages import Answer, Command, Message, Pulse, Ready, Refusal, Status
 from d4l_net.transport import sockets
 from d4l_net.transport.addresses import Endpoint
 from d4l_net.transport.identities import Token
+from d4l_net.transport.line import Line
+from d4l_net.transport.proxy import open_stream, refusals
 
-_FAILURES = (
-    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL,
-    zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL,
-    zmq.EVENT_HANDSHAKE_FAILED_AUTH,
-)
 _REFUSED_FOR = 2.0  # seconds of failed handshakes; a shorter spell may be a coordinator that is starting
 _COMMAND_TIMEOUT = 7.0
+_ZMTP_SIGNATURE = b"\xff"  # the first byte that ZeroMQ sends, unasked
 
 
 class Uplink:
-    """Every message starts with the token's secret. The routing id names this process across reconnections."""
+    """Every message starts with the token's secret."""
 
     def __init__(
         self,
@@ -39,53 +35,34 @@ class Uplink:
         insecure: bool,
         deliver: Callable[[Message | None], None],  # None for a message that cannot be decoded
     ) -> None:
-        self._context, self._loop, self._deliver = context, loop, deliver
-        self._coordinator, self._token = coordinator, token
-        self.keys: tuple[bytes, bytes] | None = None if insecure else zmq.curve_keypair()
+        self._coordinator, self._token, self._deliver = coordinator, token, deliver
         self.heard_at: float | None = None
-        self._session = os.urandom(16).hex().encode()
-        self._refused_since: float | None = None
-        self._redial_at: float | None = None
-        self._dial()
-
-    def _dial(self) -> None:
-        self._socket = sockets.new_socket(
-            self._context, zmq.DEALER, MAX_MESSAGE_BYTES, self._coordinator.is_ipv6
-        )
-        self._socket.routing_id = self._session
-        if self.keys:
-            sockets.dial_curve(self._socket, self.keys, self._token.server_key)
-        self._monitor = self._socket.get_monitor_socket(
-            zmq.EVENT_HANDSHAKE_SUCCEEDED | sum(_FAILURES), f"inproc://monitor-{os.urandom(8).hex()}"
-        )
-        self._loop.watch(self._socket, self._receive)
-        self._loop.watch(self._monitor, self._observe)
-        self._socket.connect(str(self._coordinator))
-
-    def redial(self) -> None:
-        self._redial_at = None
-        self.close()
-        self._dial()
-
-    def tend(self) -> bool:
-        """libzmq gives up after some failed handshakes, so try again. True if queued messages were discarded."""
-        due = self._redial_at is not None and time.monotonic() >= self._redial_at
-        if due:
-            self.redial()
-        return due
-
-    def close(self, linger: float = 0.0) -> None:
-        self._socket.disable_monitor()
-        for socket in (self._monitor, self._socket):
-            self._loop.forget(socket)
-            socket.close(linger=int(1000 * linger))
+        self._newest: bytearray | None = None
+        self._knocker: threading.Thread | None = None
+        self._zmtp_since: float | None = None  # since when the far end has spoken ZeroMQ's protocol
+        curve = None if insecure else (zmq.curve_keypair(), token.server_key)
+        self.line = Line(context, loop, coordinator, curve, self._receive, self._on_refused)
 
     def send(self, message: Message) -> None:
-        sockets.send(self._socket, encode(message, self._token.secret))
+        if isinstance(message, Pulse | Ready) and self.line.is_backed_up:
+            return  # both are repeated, and the bytes ahead of them show that this agent lives
+        frame = encode(message, self._token.secret)
+        if not isinstance(message, Answer):  # the coordinator asks again for those
+            self._newest = frame
+        self.line.send(frame)
 
-    def _receive(self) -> None:
-        if (frame := sockets.next_frame(self._socket)) is None:
-            return
+    def redial(self) -> None:
+        self.line.redial()
+
+    def tend(self) -> None:
+        """Call it several times a second. Any message is safe to repeat, so a new connection gets the newest."""
+        if self.line.tend() and self._newest:
+            self.line.send(self._newest)
+
+    def close(self, linger: float = 0.0) -> None:
+        self.line.close(linger)
+
+    def _receive(self, frame: bytes) -> None:
         self.heard_at = time.monotonic()
         try:
             message = decode(frame)
@@ -97,21 +74,26 @@ class Uplink:
             message = None
         self._deliver(message)
 
-    def _observe(self) -> None:
-        for frames in sockets.arrivals(self._monitor):
-            now = time.monotonic()
-            if struct.unpack_from("=H", frames[0])[0] not in _FAILURES:
-                self._refused_since = self._redial_at = None
-                continue
-            self._refused_since = self._refused_since or now
-            self._redial_at = self._redial_at or now + 0.2
-            # Once it has answered, a proxy in front of a restarting coordinator is the likelier cause.
-            if now - self._refused_since > _REFUSED_FOR and self.heard_at is None:
-                raise D4LError(
-                    f"{self._coordinator} refuses the handshake: wrong token, or --insecure on one side only; "
-                    "copy the token from this job's --out directory",
-                    ErrorKind.TOKEN,
-                )
+    def _on_refused(self) -> None:
+        """To libzmq, a wrong key looks the same as a forwarder with nothing behind it. A knock tells them apart."""
+        if self.heard_at is not None:  # the token has worked
+            return
+        since = self._zmtp_since
+        if since is not None and time.monotonic() - since > _REFUSED_FOR:
+            raise D4LError(
+                f"{self._coordinator} refuses the handshake: wrong token, or --insecure on one side only; "
+                "copy the token from this job's --out directory",
+                ErrorKind.TOKEN,
+            )
+        if self._knocker is None or not self._knocker.is_alive():
+            self._knocker = threading.Thread(target=self._knock, daemon=True)
+            self._knocker.start()
+
+    def _knock(self) -> None:
+        first = b""
+        with suppress(OSError, UnicodeError), open_stream(self._coordinator, _COMMAND_TIMEOUT) as stream:
+            first = stream.recv(1)
+        self._zmtp_since = (self._zmtp_since or time.monotonic()) if first == _ZMTP_SIGNATURE else None
 
 
 def command(
@@ -127,7 +109,8 @@ def command(
         now = repeat_at = time.monotonic()
         deadline = now + _COMMAND_TIMEOUT
         while not replies and now < deadline:
-            if uplink.tend() or now >= repeat_at:
+            uplink.tend()
+            if now >= repeat_at:
                 uplink.send(Command(name, agent))
                 repeat_at = now + 2.0
             loop.run_once(now + 0.1)
@@ -137,4 +120,9 @@ def command(
             raise D4LError(f"{name} was refused: {reason}")
         case [Status(json=status), *_]:
             return dict(json.loads(status))
-    raise D4LError(f"no answer from {coordinator}; check the address, and that the job is still running")
+    raise no_answer(coordinator)
+
+
+def no_answer(coordinator: Endpoint) -> D4LError:
+    remedy = refusals.get(coordinator, "check the address, and that the job is still running")
+    return D4LError(f"no answer from {coordinator}; {remedy}")

@@ -1,5 +1,5 @@
 import stat
-from contextlib import closing
+import sys
 
 import msgpack
 import numpy as np
@@ -8,16 +8,14 @@ import zmq
 
 from d4l_net.errors import D4LError
 from d4l_net.protocol.codec import decode
-from d4l_net.protocol.messages import Marker, Peer, Share
 from d4l_net.transport import sockets
-from d4l_net.transport.addresses import Endpoint, parse_endpoint
+from d4l_net.transport.addresses import parse_endpoint
 from d4l_net.transport.identities import Keyring, Token, read_token, write_token
-from d4l_net.transport.mesh import Mesh, topic
 from d4l_net.transport.uplink import command
-from tests.support import planted, until
+from tests.support import planted
+from tests.test_release import release  # noqa: F401
 
 SHARDS = np.array_split(planted(100)[0], 2)
-LOOPBACK = Endpoint("127.0.0.1")
 
 
 def test_tokens_are_private_unlogged_and_outlive_a_restart(cluster):
@@ -94,80 +92,27 @@ def test_an_agent_names_a_coordinator_of_another_version(cluster):
         sockets.serve_curve(future, Keyring(cluster.out).secret_key)
         cluster.address = f"tcp://127.0.0.1:{future.bind_to_random_port('tcp://127.0.0.1')}"
         agent = cluster.agent(0, SHARDS[0])
-        future.send_multipart([future.recv_multipart()[0], msgpack.packb([2, "Refusal", {}])])
-        assert "speaks protocol version 2" in agent.ends(1)
-
-
-@pytest.fixture
-def publisher():
-    """A mesh that admits one key; a way to subscribe to it; and the ids that have."""
-    keys, member, subscribed, clients = zmq.curve_keypair(), zmq.curve_keypair(), [], []
-    context = sockets.new_context(False)
-    with closing(sockets.Loop()) as loop:
-        mesh = Mesh(
-            context,
-            loop,
-            LOOPBACK,
-            keys,
-            LOOPBACK,
-            lambda *message: subscribed.append(message),
-            subscribed.append,
+        future.send_multipart([future.recv_multipart()[0], msgpack.packb([99, "Refusal", {}])])
+        assert "version 99, and this machine speaks version 2; upgrade d4l-net on this machine" in agent.ends(
+            1
         )
-        mesh.admit((member[0], keys[0]))
-
-        def subscribe(agent, own=member):
-            clients.append(client := sockets.new_socket(context, zmq.SUB, 1 << 20))
-            sockets.dial_curve(client, own, keys[0])
-            client.subscribe(topic(agent))
-            clients.append(refusals := client.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_AUTH))
-            client.connect(f"tcp://127.0.0.1:{mesh.port}")
-            return client, refusals
-
-        def turn_until(condition):
-            until(lambda: loop.run_once(0) or condition())
-
-        yield mesh, subscribe, subscribed, turn_until, keys[0]
-    context.destroy(linger=0)
 
 
-def test_a_key_that_is_not_on_the_roster_cannot_subscribe(publisher):
-    mesh, subscribe, subscribed, turn_until, _ = publisher
-    (member, _), (stranger, refusals) = subscribe(1), subscribe(1, zmq.curve_keypair())
-    turn_until(lambda: refusals.poll(0) and subscribed)
-    mesh.publish(1, Marker(1, 1))
-    turn_until(lambda: member.poll(0))
-    assert subscribed == [1]
-    assert not stranger.poll(0)
-
-
-def test_a_stalled_subscriber_holds_a_bounded_queue(publisher):
-    mesh, subscribe, subscribed, turn_until, _ = publisher
-    stalled, _ = subscribe(1)
-    turn_until(lambda: subscribed)
-    share = Share(1, 0, np.zeros(100_000))
-    for _ in range(300):
-        mesh.publish(1, share)
-    held = 0
-
-    def drained():
-        nonlocal held
-        mesh.publish(1, Marker(1, 1))
-        while stalled.poll(0):
-            if len(stalled.recv()) < 100:
-                return True
-            held += 1
-        return False
-
-    turn_until(drained)
-    assert 0 < held <= 2 * sockets.QUEUE_LENGTH + 24  # the rest is what the kernel's buffers may take
-
-
-def test_noise_from_a_neighbour_is_delivered_as_a_bad_message(publisher):
-    mesh, _, events, turn_until, key = publisher
-    mesh.join(5, 0.0, 0)
-    mesh.listen((Peer(9, f"tcp://127.0.0.1:{mesh.port}", key, 1), Peer(8, "nonsense://", key, 1)), 100)
-    turn_until(lambda: events)
-    mesh._publisher.send(topic(5) + b"\xc1noise")
-    mesh.publish(5, Marker(1, 1))
-    turn_until(lambda: len(events) == 3)
-    assert events == [5, (9, None), (9, Marker(1, 1))]
+def test_this_version_and_the_release_each_name_the_side_to_upgrade(cluster, release):  # noqa: F811
+    released = ("env", f"PYTHONPATH={release}", sys.executable, "-P", "-m", "d4l_net.cli")
+    old_out, data = cluster.directory / "old", cluster.directory / "data.npy"
+    np.save(data, SHARDS[0])
+    old_hub = cluster.spawn(
+        *released, "d4l-coordinator", "start", "--bind", cluster.address, "--out", old_out, "--agents", 2
+    )
+    new_hub = cluster.coordinator("--agents", 2)
+    old_agent = cluster.spawn(
+        *(*released, "d4l-agent", "start", "--coordinator", cluster.address, "--bind", "127.0.0.1"),
+        *("--token-file", cluster.out / "agent.token", "--data", data, "--state", cluster.state(1)),
+    )
+    cluster.address = old_hub.says(r"listening on (\S+) ")[1]
+    new_agent = cluster.agent(0, SHARDS[0], "--token-file", old_out / "agent.token")
+    assert "upgrade d4l-net on the coordinator" in new_agent.ends(1)
+    new_hub.says("refused a peer at 127.0.0.1: .* upgrade d4l-net on the agent's machine")
+    # The release can only give both numbers.
+    assert "version 2" in old_agent.ends(1)

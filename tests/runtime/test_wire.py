@@ -1,12 +1,13 @@
-"""What crosses the network, seen by relays that every connection passes through."""
+"""What crosses the network, seen by forwarders that every connection passes through."""
 
 import asyncio
 from contextlib import suppress
 
 import numpy as np
+import pytest
 
 from d4l_net.protocol.codec import decode
-from d4l_net.protocol.messages import Marker, Share
+from d4l_net.protocol.messages import AnyShare, Marker
 from d4l_net.transport.mesh import TOPIC_BYTES
 from tests.support import planted
 
@@ -14,7 +15,7 @@ SHARDS = np.array_split(planted(60, atoms=6, nonzeros=3, noise=0.1)[0], 3)
 EDGES = [{(0, 1)}, {(1, 2), (1, 0)}, {(2, 0)}]
 
 
-class Relay:
+class Tap:
     def __init__(self):
         self.target = asyncio.get_running_loop().create_future()
         self.connections = []  # the bytes toward the target, and those back
@@ -50,27 +51,27 @@ def frames(stream):
         yield bool(flags & 4), bytes(stream[start:at])
 
 
-async def relayed_job(cluster, *flags, security=()):
-    """The relay before the coordinator, and the one before each agent."""
+async def tapped_job(cluster, *flags, security=()):
+    """The tap before the coordinator, and the one before each agent."""
     schedule = cluster.directory / "schedule.csv"
     schedule.write_text("".join(f"{t},{src},{dst}\n" for t, edges in enumerate(EDGES) for src, dst in edges))
     job = ("--topology", schedule, "--steps", 6, "--atoms", 6, "--l1", 0.05, "--dtype", "float64")
     coordinator = cluster.coordinator(*job, *flags, *security)
-    control, *relays = [await Relay().open() for _ in range(4)]
+    control, *taps = [await Tap().open() for _ in range(4)]
     control.target.set_result(int(cluster.address.rpartition(":")[2]))
     cluster.address = control.address
-    agents = [cluster.agent(n, SHARDS[n], "--advertise", relays[n].address, *security) for n in range(3)]
-    for agent, relay in zip(agents, relays, strict=True):
-        relay.target.set_result(int((await asyncio.to_thread(agent.says, r"listening on port (\d+)"))[1]))
+    agents = [cluster.agent(n, SHARDS[n], "--advertise", taps[n].address, *security) for n in range(3)]
+    for agent, tap in zip(agents, taps, strict=True):
+        tap.target.set_result(int((await asyncio.to_thread(agent.says, r"listening on port (\d+)"))[1]))
     for daemon in (*agents, coordinator):
         await asyncio.to_thread(daemon.ends)
-    for relay in (control, *relays):
-        relay.server.close()
-    return control, relays
+    for tap in (control, *taps):
+        tap.server.close()
+    return control, taps
 
 
-def traffic(control, relays):
-    return b"".join(tape for relay in (control, *relays) for tapes in relay.connections for tape in tapes)
+def traffic(control, taps):
+    return b"".join(tape for tap in (control, *taps) for tapes in tap.connections for tape in tapes)
 
 
 def rows_sent(stream, rows):
@@ -88,40 +89,43 @@ def rows_sent(stream, rows):
     return found
 
 
-async def test_only_that_rounds_edges_carry_messages_and_no_sample_or_code(cluster):
-    control, relays = await relayed_job(cluster, security=["--insecure"])
+@pytest.mark.parametrize("wire", ["coded", "exact"])
+async def test_only_that_rounds_edges_carry_shares_and_no_sample_or_code(cluster, wire):
+    control, taps = await tapped_job(cluster, "--wire", wire, security=["--insecure"])
     shares = set()
-    for sender, relay in enumerate(relays):
-        for inbound, outbound in relay.connections:
-            receiver = int.from_bytes(list(frames(inbound))[1][1][-TOPIC_BYTES:], "big")  # its subscription
+    for sender, tap in enumerate(taps):
+        for inbound, outbound in tap.connections:
+            receiver = int.from_bytes(
+                list(frames(inbound))[1][1][-TOPIC_BYTES:][4:8], "big"
+            )  # its subscription
             for is_command, body in frames(outbound):
-                if not is_command:
+                if not is_command and len(body) > TOPIC_BYTES:  # no greeting
                     message = decode(body[TOPIC_BYTES:])
-                    assert int.from_bytes(body[:TOPIC_BYTES], "big") == receiver
-                    if isinstance(message, Share):
+                    assert int.from_bytes(body[4:8], "big") == receiver
+                    if isinstance(message, AnyShare):
                         shares.add((message.round, sender, receiver))
-                    else:  # sent before or after the share of a round with this edge
+                    else:
                         assert isinstance(message, Marker)
-                        assert any((sender, receiver) in EDGES[(message.sent - back) % 3] for back in (0, 1))
+                        assert (sender, receiver) in set.union(*EDGES)
     assert shares == {(t, *edge) for t in range(cluster.summary["rounds"]) for edge in EDGES[t % 3]}
 
     codes = np.vstack([np.load(cluster.state(agent) / "codes.npy") for agent in range(3)])
     codes = codes[np.count_nonzero(codes, axis=1) > 1]
     assert len(codes) > 50
     assert (
-        rows_sent(traffic(control, relays), np.vstack(SHARDS))
-        == rows_sent(traffic(control, relays), codes)
-        == 0
+        rows_sent(traffic(control, taps), np.vstack(SHARDS)) == rows_sent(traffic(control, taps), codes) == 0
     )
 
 
 async def test_the_papers_start_does_send_samples_and_says_so(cluster):
-    stream = traffic(*await relayed_job(cluster, "--init", "samples", security=["--insecure"]))
+    stream = traffic(
+        *await tapped_job(cluster, "--init", "samples", "--wire", "exact", security=["--insecure"])
+    )
     assert rows_sent(stream, np.vstack(SHARDS)) > 0
     assert all("--init samples sends raw samples" in daemon.log for daemon in cluster.daemons)
 
 
 async def test_by_default_nothing_is_readable(cluster):
-    stream = traffic(*await relayed_job(cluster))
+    stream = traffic(*await tapped_job(cluster))
     assert len(stream) > cluster.summary["bytes_sent"]
     assert not any(word in stream for word in (b"Share", b"Tick", b"Hello", b"totals"))

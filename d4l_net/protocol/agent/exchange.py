@@ -111,7 +111,9 @@ class Exchange:
         if self._round >= 0:
             return []
         # Not before the first tick: only then has every neighbour admitted this agent's key.
-        return [Listen(tuple(inbox.health.peer for inbox in self._inboxes.values()), len(self._mixer.mass))]
+        # A share that restores a coded edge has ratios too.
+        entries = len(self._mixer.mass) * (2 if self._coded else 1)
+        return [Listen(tuple(inbox.health.peer for inbox in self._inboxes.values()), entries)]
 
     def open_round(self, number: int, now: float) -> list[Action]:
         self._round, self._opened_at, self.awaited = number, now, set()
@@ -134,9 +136,8 @@ class Exchange:
             self._outbox[receiver].append(share)
         self._mark_within(self._first_marker, now)
         receivers = self._sends.get(self._round % self._period, ())
-        return [Publish(to, shares.get(to) or self._marker()) for to in receivers], sum(
-            map(_bytes, shares.values())
-        )
+        size = sum(map(_bytes, shares.values()))
+        return [Publish(to, shares.get(to) or self._marker()) for to in receivers], size
 
     def on_subscribed(self, receiver: int) -> list[Action]:
         """What was published before a subscription is gone, so say it again. A repeat is harmless."""
