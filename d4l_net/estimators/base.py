@@ -13,17 +13,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
 from d4l_net.arrays import Array
 from d4l_net.data.job_file import load_job
-from d4l_net.data.shards import shard_slices
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError, suggest
 from d4l_net.estimators.backends import run_on
 from d4l_net.job import Job, typed_option
 from d4l_net.model import Model
 from d4l_net.problems.catalog import find_problem
+from d4l_net.runtime.checks import check_tables
+from d4l_net.runtime.launcher import split_table
 from d4l_net.runtime.site import SAMPLES_WARNING
 from d4l_net.shards.doubts import DoubtKind
 from d4l_net.store.model_file import load_model, save_model
@@ -48,6 +50,17 @@ _JOB_OPTIONS = {option.name for option in fields(Job) if option.metadata} - {"tr
     "degradation",
 }
 _ARRAY_OPTIONS = ("start", "degradation")
+#: Remedies that name a flag of the reader's, or one that takes no value.
+_PHRASES = {
+    "--init samples": "options['init'] samples",
+    "add --standardize": "set standardize=True",
+    "try --standardize": "try standardize=True",
+    " with --ignore-column": "",
+    "use --ignore-column": "leave them out",
+    "declare a code for missing values with --missing": "set it to NaN",
+    "check each one's --data": "check the shards",
+    ", and check --transpose": "",
+}
 
 
 @dataclass(eq=False, repr=False)
@@ -58,6 +71,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     _: KW_ONLY
     alpha: float | None = None
     l2: float | None = 0.0
+    standardize: bool = False
     n_agents: int | None = None
     topology: str | os.PathLike[str] = Job.topology
     method: str = Job.method
@@ -85,9 +99,6 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         arguments = {own[name]: settings.pop(name) for name in list(settings) if name in own}
         estimator = cls(**arguments, options=settings or None)
         estimator._adopt(model)
-        estimator.n_features_in_ = model.parameters.features
-        if model.columns:
-            estimator.feature_names_in_ = np.array(model.columns, dtype=object)
         return estimator
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -101,37 +112,40 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         self.model_ = model
         self.components_ = model.components
         self.alpha_ = model.parameters.l1
+        self.n_features_in_ = model.parameters.features
+        if model.columns:
+            self.feature_names_in_ = np.array(model.columns, dtype=object)
+
+    def _validated(self, X: ArrayLike, reset: bool) -> Array:
+        finite = "allow-nan" if get_tags(self).input_tags.allow_nan else True
+        return np.asarray(validate_data(self, X, dtype=FLOATS, reset=reset, ensure_all_finite=finite))
 
     def _samples(self, X: ArrayLike) -> Array:
         """New samples for a fitted estimator."""
         check_is_fitted(self, "model_")
-        return np.asarray(validate_data(self, X, dtype=FLOATS, reset=False))
+        return self._validated(X, reset=False)
 
-    def _checked_shards(self, shards: Sequence[ArrayLike]) -> list[Array]:
+    def _table(self, X: ArrayLike) -> Table:
+        samples = self._validated(X, reset=True)
+        return Table(samples, tuple(getattr(self, "feature_names_in_", ())) or None)
+
+    def _tables(self, shards: Sequence[ArrayLike]) -> list[Table]:
+        """Each keeps its own column names, so that the job matches them as it does between sites."""
         if getattr(shards, "ndim", 3) < 3 or not len(shards):
             raise D4LError("shards must be a list with a 2-D array for each agent; for one array, use fit")
-        return [validate_data(self, X, dtype=FLOATS, reset=not agent) for agent, X in enumerate(shards)]
+        return [self._table(X) for X in shards]
 
-    def _learn(self, parts: Sequence[Array], labels: Sequence[Array] | None, split: bool) -> Self:
-        """With `split`, the one part is cut into consecutive shards."""
+    def _learn(self, tables: Sequence[Table], split: bool) -> Self:
+        """With `split`, the one table is cut into consecutive shards."""
         try:
-            job, topology = self._job(np.result_type(*parts).name, self.n_agents if split else len(parts))
-            if split:
-                cuts = shard_slices(len(parts[0]), job.agents)
-                parts, labels = (
-                    [parts[0][rows] for rows in cuts],
-                    labels and [labels[0][rows] for rows in cuts],
-                )
-            columns = tuple(getattr(self, "feature_names_in_", ())) or None
-            tables = [
-                Table(part, columns, labels=labels[agent] if labels else None)
-                for agent, part in enumerate(parts)
-            ]
+            job, topology = self._job(tables, self.n_agents if split else len(tables))
+            tables = split_table(tables[0], job.agents) if split else tables
+            check_tables(job, {f"shard {agent}": table for agent, table in enumerate(tables)})
             if job.init == "samples":
                 warnings.warn(self._reworded(SAMPLES_WARNING), stacklevel=3)
             outcome = run_on(self.backend, job, topology, tables)
         except D4LError as error:
-            raise D4LError(self._reworded(str(error))) from None
+            raise D4LError(self._reworded(str(error)), error.kind) from None
         self._adopt(outcome.model)
         self.history_, self.summary_ = outcome.history, outcome.summary
         self.n_iter_ = outcome.summary["steps"]
@@ -147,20 +161,33 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         names = {_JOB_NAMES.get(name, name): name for name in self.get_params(deep=False)}
         return {option: name for option, name in names.items() if option in _JOB_OPTIONS}
 
-    def _job(self, dtype: str, agents: int | None) -> tuple[Job, Topology]:
+    def _job(self, tables: Sequence[Table], agents: int | None) -> tuple[Job, Topology]:
         own = self._parameter_names()
         settings = {option: getattr(self, name) for option, name in own.items()}
         settings |= {"agents": agents, "seed": self._seed()} | (
             {"problem": self._problem} if self._problem else {}
         )
         for option in self.options or ():
-            if option in own:
+            if option in own and (
+                own[option] != option or settings[option] is not getattr(type(self), option)
+            ):
                 raise D4LError(f"options holds '{option}'; use the parameter {own[option]} instead")
-            if option not in (known := _JOB_OPTIONS - settings.keys()):
+            if option not in own and option not in (known := _JOB_OPTIONS - settings.keys()):
                 raise D4LError(f"options holds the unknown key '{option}'; {suggest(str(option), known)}")
-        settings |= self.options or {}
+        has_gaps = any(has_nan(table.samples) for table in tables)
+        settings = {"fit_incomplete": has_gaps} | settings | dict(self.options or {})
+        if has_gaps and not settings["fit_incomplete"]:
+            raise D4LError("X holds NaN; fill in or drop those rows, or leave out --fit-incomplete")
+        if settings["l1"] is None and settings["l2"] == 0 and self._needs_ridge(settings):
+            settings["l2"] = None
         flags = {option: _plain(option, value, own.get(option, option)) for option, value in settings.items()}
-        return load_job(None, flags, {"dtype": dtype})
+        return load_job(
+            None, flags, {"dtype": np.result_type(*(table.samples.dtype for table in tables)).name}
+        )
+
+    def _needs_ridge(self, settings: Mapping[str, Any]) -> bool:
+        """Where scikit-learn's default of no ridge would spoil the default weights."""
+        return bool(settings["fit_incomplete"])
 
     def _seed(self) -> int:
         """An integer is the job's seed itself, so that the command line gives the same model."""
@@ -176,9 +203,13 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             option = match[1].replace("-", "_")
             return own.get(option) or (f"options['{option}']" if option in _JOB_OPTIONS else match[0])
 
-        return re.sub(
-            r"--([a-z][a-z0-9-]*)", name, message.replace("--init samples", "options['init'] samples")
-        )
+        for flags, words in _PHRASES.items():
+            message = message.replace(flags, words)
+        return re.sub(r"--([a-z][a-z0-9-]*)", name, message)
+
+
+def has_nan(samples: Array) -> bool:
+    return bool(np.isnan(samples.min()))
 
 
 def _plain(option: str, value: Any, shown_as: str) -> Any:
@@ -198,7 +229,7 @@ def _settings_of(model: Model) -> dict[str, Any]:
     """The job options that state the model's problem."""
     parameters, usual = model.parameters, Job()
     settings = Job.options_of(parameters) | model.preparation_options
-    settings["atoms"] = parameters.atoms - parameters.rank
+    settings |= {"atoms": parameters.atoms - parameters.rank, "fit_incomplete": parameters.incomplete}
     if not find_problem(parameters.problem).sparse_atoms:  # there, leaving them out would not mean zero
         settings = {name: value for name, value in settings.items() if not name.startswith("atom_l") or value}
     return {

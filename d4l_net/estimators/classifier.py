@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_array, check_consistent_length, colum
 
 from d4l_net.arrays import Array
 from d4l_net.data.labels import tidy_labels
+from d4l_net.data.table import Table
 from d4l_net.errors import D4LError
 from d4l_net.estimators.base import FLOATS, Estimator
 
@@ -40,21 +41,21 @@ class DecentralizedDictionaryClassifier(ClassifierMixin, Estimator):  # type: ig
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Cut X and y into `n_agents` consecutive shards and learn from them."""
-        samples, labels = validate_data(self, X, y, dtype=FLOATS)
-        return self._learn([samples], self._named([labels]), split=True)
+        _, labels = validate_data(self, X, y, dtype=FLOATS)
+        return self._learn(self._labelled([self._table(X)], [labels]), split=True)._keep_labels()
 
     def fit_shards(self, shards: Sequence[ArrayLike], labels: Sequence[ArrayLike]) -> Self:
         """Learn with one agent for each array and its labels. An agent may hold one class only."""
-        parts = self._checked_shards(shards)
+        parts = self._tables(shards)
         if len(labels) != len(parts):
             raise D4LError(f"there are {len(parts)} shards and {len(labels)} label arrays; give one for each")
         targets = [column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y")) for y in labels]
         for part, target in zip(parts, targets, strict=True):
-            check_consistent_length(part, target)
-        return self._learn(parts, self._named(targets), split=False)
+            check_consistent_length(part.samples, target)
+        return self._learn(self._labelled(parts, targets), split=False)._keep_labels()
 
-    def _named(self, targets: Sequence[Array]) -> list[Array]:
-        """Set `classes_`, and give the labels as the text that a job takes."""
+    def _labelled(self, tables: Sequence[Table], targets: Sequence[Array]) -> list[Table]:
+        """Set `classes_`, and add the labels as the text that a job takes."""
         everything = np.concatenate(targets)
         check_classification_targets(everything)
         classes = np.unique(everything)
@@ -67,10 +68,13 @@ class DecentralizedDictionaryClassifier(ClassifierMixin, Estimator):  # type: ig
         if len(set(_names(classes).tolist())) < 2:
             raise D4LError(f"the classes {classes.tolist()} differ only in their spelling; rename one")
         self.classes_ = classes
-        return [_names(classes)[np.searchsorted(classes, target)] for target in targets]
+        return [
+            replace(table, labels=_names(classes)[np.searchsorted(classes, target)])
+            for table, target in zip(tables, targets, strict=True)
+        ]
 
-    def _learn(self, parts: Sequence[Array], labels: Sequence[Array] | None, split: bool) -> Self:
-        super()._learn(parts, labels, split)
+    def _keep_labels(self) -> Self:
+        """In the model, so that `load` gives them back with their type."""
         by_name = dict(zip(_names(self.classes_).tolist(), self.classes_.tolist(), strict=True))
         given = tuple(by_name[name] for name in self.model_.parameters.classes)
         plain = tuple(label.item() if isinstance(label, np.generic) else label for label in given)

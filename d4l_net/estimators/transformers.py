@@ -1,7 +1,7 @@
 """The problems without labels, as transformers from samples to codes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +11,9 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 from d4l_net.arrays import Array
 from d4l_net.errors import D4LError
-from d4l_net.estimators.base import FLOAT64_TOLERANCE, FLOATS, Estimator
+from d4l_net.estimators.base import FLOAT64_TOLERANCE, FLOATS, Estimator, has_nan
 from d4l_net.job import Job
+from d4l_net.model import Model
 from d4l_net.problems.catalog import build_problem
 
 
@@ -22,26 +23,28 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Cut X, samples x features, into `n_agents` consecutive shards and learn from them."""
-        return self._learn(self._checked_shards([X]), None, split=True)
+        return self._learn([self._table(X)], split=True)
 
     def fit_shards(self, shards: Sequence[ArrayLike]) -> Self:
-        """Learn with one agent for each array, whatever `n_agents` says."""
-        return self._learn(self._checked_shards(shards), None, split=False)
+        """Learn with one agent for each array, whatever `n_agents` says. DataFrames are matched by column name."""
+        return self._learn(self._tables(shards), split=False)
 
     def transform(self, X: ArrayLike) -> Array:
         """The codes that solve the fitted problem for these samples, in their precision."""
         samples = self._samples(X)
-        return self.model_.encode(samples, FLOAT64_TOLERANCE if samples.dtype == np.float64 else None)
+        return self._model_for(samples).encode(
+            samples, FLOAT64_TOLERANCE if samples.dtype == np.float64 else None
+        )
 
     def inverse_transform(self, X: ArrayLike) -> Array:
-        """The samples that these codes stand for."""
+        """The samples that these codes stand for, with `standardize` undone."""
         check_is_fitted(self, "model_")
         codes = check_array(X, dtype=FLOATS)
         if codes.shape[1] != len(self.components_):
             raise D4LError(
                 f"the codes have {codes.shape[1]} columns, not {len(self.components_)}; give what transform gives"
             )
-        return self.model_.decode(codes)
+        return self.model_.preparation.restore(self.model_.decode(codes)).astype(codes.dtype, copy=False)
 
     def score(self, X: ArrayLike, y: object = None) -> float:
         """Minus the mean loss and code penalty of a sample at its best codes, so higher is better."""
@@ -49,7 +52,16 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         on_atoms = build_problem(self.model_.parameters).dictionary_penalty(
             self.components_.astype(samples.dtype)
         )
-        return (on_atoms - self.model_.objective(samples)) / len(samples)
+        return (on_atoms - self._model_for(samples).objective(samples)) / samples.shape[0]
+
+    def _model_for(self, samples: Array) -> Model:
+        """A fold may have gaps where the one that was fitted had none."""
+        model = self.model_
+        return (
+            replace(model, parameters=replace(model.parameters, incomplete=True))
+            if has_nan(samples)
+            else model
+        )
 
     @property
     def _n_features_out(self) -> int:
@@ -58,6 +70,7 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.input_tags.allow_nan = True
         return tags
 
 
@@ -65,16 +78,20 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
 class DecentralizedDictionaryLearning(_Transformer):
     """Agents that each hold some rows of X minimise ‖X − U V‖²/2 + alpha ‖U‖₁ + l2 ‖U‖²/2 together.
 
-    U holds the codes. The rows of V are the atoms, of norm at most 1.
+    U holds the codes. The rows of V are the atoms, of norm at most 1. NaN in X is a missing cell, and is left
+    out of the loss.
 
     Parameters
     ----------
     n_components : int, optional
         The number of atoms. By default one for each feature, at most 64.
     alpha : float, optional
-        As in scikit-learn's `DictionaryLearning`. By default it follows the data's scale.
+        As in scikit-learn's `DictionaryLearning`. By default it follows the data's spread.
     l2 : float or None, default=0
-        The ridge on the codes. None takes the command line's default.
+        The ridge on the codes. None takes the command line's default. So does 0 where `alpha` is left out
+        and X has gaps.
+    standardize : bool, default=False
+        Give each column mean 0 and deviation 1 over all shards. `DecentralizedNMF` only divides.
     n_agents : int, optional
         Into how many shards `fit` cuts X. By default 4, or as many as a topology file has.
     topology : str or path, default="exponential"
@@ -124,10 +141,20 @@ class DecentralizedNMF(_Transformer):
 class DecentralizedSparsePCA(_Transformer):
     """`DecentralizedDictionaryLearning` plus atom_alpha ‖V‖₁ + atom_l2 ‖V‖²/2 on the atoms V.
 
-    Both weights follow the data's scale and size by default. The features are not centred.
+    The features are centred only with `standardize`.
+
+    Parameters
+    ----------
+    atom_alpha : float, optional
+        By default it follows the data's spread and size.
+    atom_nonzeros : float, optional
+        About this many nonzero entries an atom, in place of `atom_alpha`.
+    atom_l2 : float, optional
+        0 by default.
     """
 
     atom_alpha: float | None = None
+    atom_nonzeros: float | None = None
     atom_l2: float | None = None
 
     _problem = "spca"
@@ -158,4 +185,4 @@ class DecentralizedLowRankSparse(_Transformer):
     def decompose(self, X: ArrayLike) -> tuple[Array, Array]:
         """The low-rank part of X, and its sparse part before any degradation."""
         samples = self._samples(X)
-        return self.model_.decompose(samples)
+        return self._model_for(samples).decompose(samples)
