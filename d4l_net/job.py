@@ -123,6 +123,7 @@ class Job:
     column_means: Array | None = None  # with --standardize, those of the model, in place of the sites'
     column_scales: Array | None = None
     degradation: Array | None = None
+    biclusters: bool = False  # the default weights are those of a sparse SVD
     reading_rules: int = 2  # a job reads its shards by the rules of the release that began it
 
     @property

@@ -13,8 +13,8 @@ from d4l_net.errors import D4LError
 
 NOISE = 25.0  # grey levels
 _PATCH, _STRIDE, _SAMPLES = 8, 3, 16_000
-# The sharpest tenth of the patches would need a larger τ_D than the default: `linearized` oscillates on them.
-_LARGEST_NORM = 1.25
+# On larger patches `linearized` would oscillate under the default τ_D. That leaves out the sharpest tenth.
+_GREY_LEVELS, _LARGEST_NORM = 510, 0.625  # to a unit
 
 
 def demo_photograph() -> tuple[Array, Array]:
@@ -25,11 +25,11 @@ def demo_photograph() -> tuple[Array, Array]:
 
 
 def write_demo_shards(agents: int, out: Path) -> None:
-    """Write 16,000 centred noisy patches on a 0..1 scale, one horizontal band of the photograph a shard.
+    """Write 16,000 centred noisy patches on a 0..0.5 scale, one horizontal band of the photograph a shard.
 
     The same shards from an earlier call are kept; other shards in `out` are refused.
     """
-    patches = extract_patches(demo_photograph()[1], _PATCH, _STRIDE) / np.float32(255)
+    patches = extract_patches(demo_photograph()[1], _PATCH, _STRIDE) / np.float32(_GREY_LEVELS)
     patches -= patches.mean(axis=1, keepdims=True)
     patches = patches[np.linalg.norm(patches, axis=1) < _LARGEST_NORM]
     patches = patches[np.arange(_SAMPLES) * len(patches) // _SAMPLES]

@@ -178,16 +178,14 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         settings = {"fit_incomplete": has_gaps} | settings | dict(self.options or {})
         if has_gaps and not settings["fit_incomplete"]:
             raise D4LError("X holds NaN; fill in or drop those rows, or leave out --fit-incomplete")
-        if settings["l1"] is None and settings["l2"] == 0 and self._needs_ridge(settings):
+        # scikit-learn's default of no ridge would spoil the other default weights here.
+        needs_ridge = settings["fit_incomplete"] or find_problem(settings["problem"]).sparse_atoms
+        if needs_ridge and settings["l1"] is None and settings["l2"] == 0:
             settings["l2"] = None
         flags = {option: _plain(option, value, own.get(option, option)) for option, value in settings.items()}
         return load_job(
             None, flags, {"dtype": np.result_type(*(table.samples.dtype for table in tables)).name}
         )
-
-    def _needs_ridge(self, settings: Mapping[str, Any]) -> bool:
-        """Where scikit-learn's default of no ridge would spoil the default weights."""
-        return bool(settings["fit_incomplete"])
 
     def _seed(self) -> int:
         """An integer is the job's seed itself, so that the command line gives the same model."""

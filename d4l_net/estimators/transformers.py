@@ -89,7 +89,7 @@ class DecentralizedDictionaryLearning(_Transformer):
         As in scikit-learn's `DictionaryLearning`. By default it follows the data's spread.
     l2 : float or None, default=0
         The ridge on the codes. None takes the command line's default. So does 0 where `alpha` is left out
-        and X has gaps.
+        and X has gaps, or the atoms are sparse.
     standardize : bool, default=False
         Give each column mean 0 and deviation 1 over all shards. `DecentralizedNMF` only divides.
     n_agents : int, optional

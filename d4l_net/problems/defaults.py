@@ -13,12 +13,15 @@ _CODE_SHARE = 0.5
 _NONNEGATIVE_SHARE = 0.25  # the bound at zero makes such codes sparse already
 _LOW_RANK_SHARE = 0.2  # most of a sample may belong to the low-rank part
 _LOADING_SHARE = 0.02  # the atoms are to be sparse, and the codes need not be
+_GAP_SHARE = 0.1  # a gap is filled best from all the atoms that bear on it
 # μ.
 _RIDGE = 0.002  # next to none; the paper's theorem needs some
 _LOADING_RIDGE = 0.02  # or sparse atoms would shrink without end, and their codes grow
-_GAP_RIDGE = 0.1  # or the codes would fit the cells that are there with wild values in the gaps
+_GAP_RIDGE = 0.2  # or the codes would fit the cells that are there with wild values in the gaps
 # λ_D, as a share of the samples' pull on one entry of an average atom.
 _ATOM_SHARE = 0.15
+# A sparse SVD leaves weak columns out of every group, and needs all rows in its atoms to group them.
+_SVD_CODE_SHARE, _SVD_ATOM_SHARE = 1.0, 0.02
 
 # For samples of unit norm. Held-out accuracy changes little over a factor of three in any of them.
 _LABEL_WEIGHT = 0.003  # small, or a training code would give its label away and teach the classifier nothing
@@ -45,6 +48,7 @@ class Choices:
     zeta: float | None
     degradation: Array | None
     fit_incomplete: bool
+    biclusters: bool
 
 
 @dataclass(frozen=True)
@@ -69,11 +73,12 @@ def fill_in(given: Choices, data: Extent, atoms: int, rank: int) -> Parameters:
     # The codes are driven by the loss's slope, which under Huber's is only this share of an entry.
     pull = 1.0 if given.huber is None else 1 / math.hypot(1.0, spread / math.sqrt(features) / given.huber)
     level = min(0.2, 1 / math.sqrt(features))  # what a random unit atom sees of a unit sample
-    usual_l1 = _code_share(kind, rank) * level * pull * spread
+    usual_l1 = _code_share(kind, given, rank) * level * pull * spread
     l1 = _given(given.l1, usual_l1 * gain)
     # A ridge also shrinks the codes that carry the column means, and pays for copies of their atom.
     ridge = _ridge(kind, given.fit_incomplete, level) * pull * (spread / scale * gain) ** 2
-    on_atoms = _ATOM_SHARE * pull * samples * spread**2 / (atoms * math.sqrt(features))
+    atom_share = _SVD_ATOM_SHARE if given.biclusters else _ATOM_SHARE
+    on_atoms = atom_share * pull * samples * spread**2 / (atoms * math.sqrt(features))
     # Far above λ, ζ would leave the low-rank part to the sparse atoms. Below scale 1 it falls faster,
     # so that P keeps the size of a degraded atom.
     zeta = (l1 / gain or usual_l1) * min(1.0, scale) / max(1.0, gain) ** 2
@@ -116,9 +121,13 @@ def check_choices(given: Choices, features: int | None = None) -> None:
         )
 
 
-def _code_share(kind: ProblemKind, rank: int) -> float:
+def _code_share(kind: ProblemKind, given: Choices, rank: int) -> float:
+    if given.biclusters:
+        return _SVD_CODE_SHARE
     if kind.sparse_atoms:
         return _LOADING_SHARE
+    if given.fit_incomplete and not rank:
+        return _GAP_SHARE
     return _LOW_RANK_SHARE if rank else _NONNEGATIVE_SHARE if kind.nonnegative else _CODE_SHARE
 
 

@@ -53,8 +53,21 @@ def test_data_frames_keep_their_names_and_may_not_be_mixed_up(tmp_path):
     fitted.save(tmp_path / "model.npz")
     with pytest.raises(ValueError, match="same order"):
         DecentralizedDictionaryLearning.load(tmp_path / "model.npz").transform(frame[list("fedcba")])
-    with pytest.raises(ValueError, match="same order"):
-        quick().fit_shards([frame, frame[list("fedcba")]])
+
+
+def test_data_frames_are_matched_by_name_between_shards_and_by_the_model():
+    frame = pd.DataFrame(SAMPLES, columns=list("abcdef"))
+    first, *others = frame[:40], frame[40:80], frame[80:]
+    plain, mixed = (quick().fit_shards([one, *others]) for one in (first, first[list("fedcba")]))
+    assert list(mixed.feature_names_in_) == list("abcdef")
+    assert_allclose(mixed.components_, plain.components_, atol=1e-12)
+    with pytest.raises(ValueError, match=r"^shard 0: .* lacks column 'a' and has the extra column 'z'"):
+        quick().fit_shards([first.rename(columns={"a": "z"}), *others])
+    model, shuffled = plain.model_, frame[list("cafebd")].assign(note="text")
+    assert_array_equal(model.encode(shuffled), model.encode(SAMPLES))
+    assert_array_equal(model.reconstruct(shuffled), model.reconstruct(SAMPLES))
+    with pytest.raises(ValueError, match="lack the model's column 'b'"):
+        model.encode(shuffled.drop(columns="b"))
 
 
 @pytest.mark.parametrize(("given", "kept"), [("f4", "f4"), ("f8", "f8"), ("i2", "f8")])

@@ -1,7 +1,7 @@
 """Biclustering as a job: agents hold the matrix's columns, and the atoms and codes that they learn give the groups."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +40,7 @@ class Biclustering:
         if job.agents > width:
             columns = counted(width, "column")
             raise D4LError(f"--agents is {job.agents}, and {self.name} has {columns}; use 1 to {width}")
-        return job, topology
+        return replace(job, biclusters=True), topology
 
     def shards(self, job: Job) -> list[Table]:
         return split_table(Table(self.table.samples.T.copy()), job.agents)
