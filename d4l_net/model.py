@@ -6,6 +6,21 @@ from typing import Any
 import numpy as np
 
 from d4l_net.arrays import Array, cache_blocks
+from d4l_net.blocks import (
+    Derived,
+    Matrix,
+    Rows,
+    as_csr,
+    blocks_of,
+    dense,
+    dense_view,
+    is_sparse,
+    squared_errors,
+    store_of,
+    take,
+    values_of,
+    without_sparse_gaps,
+)
 from d4l_net.errors import D4LError
 from d4l_net.methods.coding import solve_codes
 from d4l_net.problems.catalog import Parameters, build_problem
@@ -18,7 +33,7 @@ from d4l_net.shards.preparation import Preparation
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Its methods take samples as rows, in their own units. A DataFrame's columns are matched by name."""
+    """Its methods take samples as rows, in their own units. They may be sparse, or a DataFrame, matched by name."""
 
     components: Array  # K x M; for `supervised`, the atoms without the classifier
     parameters: Parameters
@@ -47,8 +62,8 @@ class Model:
 
     def encode(self, samples: Array, tolerance: float | None = None) -> Array:
         """Solve the fitted problem for the codes, n x K. Without labels, `supervised` fits the samples only."""
-        problem, batch = build_problem(self.parameters).without_labels(), Batch(self.prepared(samples))
-        codes = np.zeros((len(batch), len(self.components)), batch.samples.dtype)
+        problem, batch = build_problem(self.parameters).without_labels(), self._batch(samples)
+        codes: Array = store_of(batch.samples).zeros((len(batch), len(self.components)), batch.samples.dtype)
         solve_codes(problem, self.components.astype(codes.dtype), batch, codes, tolerance)
         return codes
 
@@ -67,15 +82,17 @@ class Model:
         """The model's version of the samples, in their own units. Missing cells are filled in."""
         samples = self._checked(samples)
         fit = self.decode(self.encode(samples))
-        return self.preparation.restore(fit, samples).astype(fit.dtype, copy=False)
+        return self.preparation.restore(
+            fit, dense(samples) if self.preparation.changes_rows else None
+        ).astype(fit.dtype, copy=False)
 
     def errors(self, samples: Array) -> Array:
         """Each prepared sample's squared distance from its fit, over the cells that are there."""
-        samples = self._checked(samples)
-        codes, errors = self.encode(samples), np.zeros(len(samples))
-        for rows in cache_blocks(len(samples), self.components.shape):
-            residual = self.decode(codes[rows]) - self.prepared(samples[rows])
-            errors[rows] = np.nansum(np.square(residual, dtype=np.float64), axis=1)
+        codes, batch = self.encode(samples), self._batch(samples)
+        errors = np.zeros(len(batch))
+        synthesis = build_problem(self.parameters).loss.synthesis(self.dictionary.astype(codes.dtype))
+        for rows in batch.runs(self.components.shape):
+            errors[rows] = squared_errors(batch[rows].samples, codes[rows], synthesis)
         return errors
 
     def decompose(self, samples: Array) -> tuple[Array, Array]:
@@ -90,7 +107,7 @@ class Model:
         """The objective on these samples, at their best codes. For `supervised`, without the labels' term."""
         problem, codes = build_problem(self.parameters).without_labels(), self.encode(samples)
         dictionary = self.components.astype(codes.dtype)
-        fit = problem.local_objective(dictionary, codes, Batch(self.prepared(samples)))
+        fit = problem.local_objective(dictionary, codes, self._batch(samples))
         return fit + problem.dictionary_penalty(dictionary)
 
     def margins(self, samples: Array, tolerance: float | None = None) -> Array:
@@ -102,9 +119,11 @@ class Model:
         if not isinstance(problem.loss, Supervised):
             raise D4LError("this model has no classifier; learn one with --problem supervised --labels ...")
         samples, dictionary = self._checked(samples), self.dictionary.astype(np.float64)
-        margins = np.zeros(len(samples))
-        for rows in cache_blocks(len(samples), dictionary.shape):
-            block = samples[rows].astype(np.float64)  # the two costs differ only in their later digits
+        margins = np.zeros(samples.shape[0])
+        for rows in cache_blocks(len(margins), dictionary.shape):
+            block = dense(take(samples, rows)).astype(
+                np.float64
+            )  # the two costs differ only in their later digits
             prepared, start = self.prepared(block), self.encode(block, tolerance)
             for label in (-1.0, 1.0):
                 batch, codes = Batch(prepared, np.full(len(block), label)), start.copy()
@@ -118,8 +137,14 @@ class Model:
         positive = self.margins(samples) > 0
         return np.asarray(np.array(self.parameters.classes)[positive.astype(int)])
 
-    def _checked(self, samples: Array) -> Array:
-        samples = np.asarray(in_named_order(samples, self.columns))
+    def _batch(self, samples: Matrix) -> Batch:
+        prepared, problem = self.prepared(samples), build_problem(self.parameters).without_labels()
+        return Batch(prepared if problem.takes_sparse else dense_view(prepared))
+
+    def _checked(self, samples: Matrix) -> Matrix:
+        if isinstance(samples, Rows):  # the reader has checked them
+            return samples
+        samples = as_csr(samples) if is_sparse(samples) else np.asarray(in_named_order(samples, self.columns))
         if samples.ndim != 2 or samples.dtype.kind not in "biuf":
             raise D4LError(
                 f"the samples are {samples.dtype} of shape {samples.shape}; give numbers, one sample a row"
@@ -129,8 +154,9 @@ class Model:
                 f"the samples have {samples.shape[1]} features, but the model has {self.parameters.features}; "
                 "give it data like the data it learned from, and check --transpose"
             )
-        if samples.size and not np.isfinite([samples.min(), samples.max()]).all():
-            if np.isinf(samples).any():
+        values = values_of(samples)
+        if values.size and not np.isfinite([values.min(), values.max()]).all():
+            if np.isinf(values).any():
                 raise D4LError("the samples hold infinity; correct or drop those rows")
             if not self.parameters.incomplete:
                 raise D4LError(
@@ -138,16 +164,27 @@ class Model:
                 )
         return samples
 
-    def prepared(self, samples: Array) -> Array:
+    def prepared(self, samples: Matrix) -> Matrix:
         """The samples after `standardize`, `center` and `normalize`. The caller's array is never changed."""
         samples = self._checked(samples)
         dtype = _working_type(samples)
+        if not isinstance(samples, np.ndarray):
+            return self._prepared_blocks(without_sparse_gaps(samples), dtype)
         if not self.preparation.changes_samples:
             return np.ascontiguousarray(samples, dtype)
         prepared = np.empty(samples.shape, dtype)
         for rows in cache_blocks(len(samples), (1, 16 * samples.shape[1])):
             prepared[rows], _ = self.preparation.apply(samples[rows], dtype)
         return prepared
+
+    def _prepared_blocks(self, samples: Matrix, dtype: str) -> Matrix:
+        preparation = self.preparation
+        if samples.dtype == dtype and not preparation.changes_samples:
+            return samples
+        if is_sparse(samples) and preparation.keeps_zeros and samples.shape[0]:
+            blocks = (preparation.apply(block, dtype)[0] for block in blocks_of(samples))
+            return store_of(samples).collect(samples.shape[0], blocks)
+        return Derived(samples, lambda block: preparation.apply(dense(block), dtype)[0], dtype)
 
 
 def _working_type(values: Array) -> str:

@@ -87,6 +87,7 @@ def read_for_model(model: Model, data: Path, reading: ReadOptions, transpose: bo
         keep_incomplete=model.parameters.incomplete,
         columns=model.columns,
         features=features,
+        sparse=True,
     )
     table = read()
     if table.samples.shape[1] != features and model.parameters.spread is None:

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 import numpy as np
 
-from d4l_net.arrays import cache_blocks
+from d4l_net.blocks import blocks_of
 from d4l_net.cli.applying import with_model_and_data, write_result
 from d4l_net.data.table import Table, listed, quoted
 from d4l_net.errors import printable
@@ -20,8 +20,7 @@ _WORST_SHOWN = 3
 def score(model: Model, table: Table, out: Path | None) -> None:
     """Print how well MODEL fits DATA, as R². With --out, write each sample's squared error."""
     errors = model.errors(table.samples)
-    blocks = cache_blocks(len(errors), model.components.shape)
-    r2 = r_squared(errors.sum(), pool(Statistics.of(model.prepared(table.samples[rows])) for rows in blocks))
+    r2 = r_squared(errors.sum(), pool(map(Statistics.of, blocks_of(model.prepared(table.samples)))))
     click.echo("no R², as these samples do not vary" if r2 is None else f"R² {r2:.4f}")
     worst = []
     for row in np.argsort(-errors)[:_WORST_SHOWN]:

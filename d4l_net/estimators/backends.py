@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from d4l_net.blocks import is_sparse
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError, suggest
 from d4l_net.job import Job
@@ -34,7 +35,9 @@ def _in_simulator(job: Job, topology: Topology, tables: Sequence[Table]) -> Outc
     check_pairing(job, topology)
     shards, must_copy = [], job.center or job.normalize or job.standardize
     for table in tables:
-        samples = np.array(table.samples, dtype=reading_precision(job), order="C", copy=must_copy or None)
+        samples = table.samples
+        if not is_sparse(samples):  # sparse ones are never prepared in place
+            samples = np.array(samples, dtype=reading_precision(job), order="C", copy=must_copy or None)
         shards.append(make_shard(replace(table, samples=samples), job))
     journal = Simulation(job, topology, shards, threads=core_count()).run().journal
     assert journal.model is not None and journal.summary is not None

@@ -17,6 +17,7 @@ from sklearn.utils import get_tags
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
 from d4l_net.arrays import Array
+from d4l_net.blocks import Matrix, as_csr, is_sparse
 from d4l_net.data.job_file import load_job
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError, suggest
@@ -116,11 +117,19 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         if model.columns:
             self.feature_names_in_ = np.array(model.columns, dtype=object)
 
-    def _validated(self, X: ArrayLike, reset: bool) -> Array:
+    def _validated(self, X: ArrayLike, reset: bool) -> Matrix:
         finite = "allow-nan" if get_tags(self).input_tags.allow_nan else True
-        return np.asarray(validate_data(self, X, dtype=FLOATS, reset=reset, ensure_all_finite=finite))
+        samples = validate_data(
+            self, X, accept_sparse="csr", dtype=FLOATS, reset=reset, ensure_all_finite=finite
+        )
+        return as_csr(samples) if is_sparse(samples) else samples
 
-    def _samples(self, X: ArrayLike) -> Array:
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _samples(self, X: ArrayLike) -> Matrix:
         """New samples for a fitted estimator."""
         check_is_fitted(self, "model_")
         return self._validated(X, reset=False)

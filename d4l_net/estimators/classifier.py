@@ -41,7 +41,7 @@ class DecentralizedDictionaryClassifier(ClassifierMixin, Estimator):  # type: ig
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Cut X and y into `n_agents` consecutive shards and learn from them."""
-        _, labels = validate_data(self, X, y, dtype=FLOATS)
+        _, labels = validate_data(self, X, y, accept_sparse="csr", dtype=FLOATS)
         return self._learn(self._labelled([self._table(X)], [labels]), split=True)._keep_labels()
 
     def fit_shards(self, shards: Sequence[ArrayLike], labels: Sequence[ArrayLike]) -> Self:

@@ -52,7 +52,7 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         on_atoms = build_problem(self.model_.parameters).dictionary_penalty(
             self.components_.astype(samples.dtype)
         )
-        return (on_atoms - self._model_for(samples).objective(samples)) / samples.shape[0]
+        return (on_atoms - self._model_for(samples).objective(samples)) / int(samples.shape[0])
 
     def _model_for(self, samples: Array) -> Model:
         """A fold may have gaps where the one that was fitted had none."""

@@ -7,6 +7,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.blocks import dense_view, store_of
 from d4l_net.job import Job
 from d4l_net.methods.coding import solve_codes
 from d4l_net.methods.pacing import Cue, Pacer
@@ -62,14 +63,19 @@ class Method(ABC):
     tolerates_rounding: ClassVar[bool] = False
     #: Whether it works only for ‖samples − codes @ dictionary‖²/2, with one kind of atom.
     needs_quadratic: ClassVar[bool] = False
+    #: Whether blocks of sparse samples may stay sparse, where the loss allows. Else each is made dense in turn.
+    takes_sparse: ClassVar[bool] = False
 
     def __init__(self, job: Job, parameters: Parameters, batch: Batch, agent: int) -> None:
         self.job, self.parameters, self.batch, self.agent = job, parameters, batch, agent
         self.problem = build_problem(parameters)
+        if not (self.takes_sparse and self.problem.takes_sparse):
+            self.batch = Batch(dense_view(batch.samples), batch.labels)
         self.dtype = batch.samples.dtype
         self.shape = (parameters.atoms, parameters.features * self.problem.loss.groups)
         #: n x K. The codes; or, between `fast`'s steps, its solver's state. Any value is a valid warm start.
-        self.codes = np.zeros((len(batch), parameters.atoms), self.dtype)
+        #: They are kept where the samples are, so a block that was changed must be assigned back.
+        self.codes: Array = store_of(batch.samples).zeros((len(batch), parameters.atoms), self.dtype)
         #: While the copy is only being tried out, the dictionary that checkpoints and new epochs use instead.
         self.fallback: Array | None = None
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from d4l_net.arrays import Array, cache_blocks
+from d4l_net.arrays import Array
+from d4l_net.blocks import squared_errors
 from d4l_net.methods.base import Method
 from d4l_net.methods.coding import solve_codes
 from d4l_net.problems.losses import Batch
@@ -23,18 +24,12 @@ def measure_fit(method: Method, dictionary: Array) -> Fit:
     recodes = problem.loss.needs_labels or not method.closes
     synthesis = problem.loss.synthesis(dictionary)
     usage, energy, error = np.zeros(len(atoms), np.int64), np.zeros(len(atoms)), 0.0
-    for rows in cache_blocks(len(method.batch), dictionary.shape):
+    for rows in method.batch.runs(dictionary.shape):
         codes, samples = method.codes[rows], method.batch[rows].samples
         usage += (codes != 0).sum(axis=0, dtype=np.int32)
         if recodes:
             codes = codes.copy()
             solve_codes(problem.without_labels(), atoms, Batch(samples), codes)
         energy += np.einsum("ij,ij->j", codes, codes)
-        residual = codes @ synthesis - samples
-        squares = np.einsum("ij,ij->i", residual, residual)
-        error += float(
-            np.nansum(np.square(residual, dtype=float))
-            if np.isnan(squares).any()
-            else squares.sum(dtype=float)
-        )
+        error += float(squared_errors(samples, codes, synthesis).sum())
     return Fit(usage, energy, error)

@@ -1,6 +1,7 @@
 """Algorithm 1 of the paper (`linearized` and `plain`), and ATC, which is Plain D4L without tracking."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -71,7 +72,8 @@ class Plain(Method):
         self._tau_x = 0.0
         # For the quadratic loss, XᵀX and XᵀS give the gradient at any dictionary without a pass over the data.
         self._gram, self._cross = np.zeros((parameters.atoms,) * 2), np.zeros(self.shape)
-        self._energy = float(np.einsum("ij,ij->", batch.samples, batch.samples, dtype=np.float64))
+        blocks = (piece.samples for piece in self._pieces())
+        self._energy = sum(float(np.einsum("ij,ij->", block, block, dtype=np.float64)) for block in blocks)
         self._summed = False
 
     @property
@@ -90,6 +92,17 @@ class Plain(Method):
         objective = self._code_step(proposal.astype(self.dtype))
         objective += self.problem.dictionary_penalty(proposal) / network.agents
         return Estimates(objective, self.problem.dictionary_stationarity(copy, gradient))
+
+    def _pieces(self) -> Iterator[Batch]:
+        return (self.batch[rows] for rows in self.batch.pieces(self.shape))
+
+    def _own_curvature(self) -> Array:
+        if self._summed:
+            return self._gram
+        loss, pieces = self.problem.loss, self.batch.pieces(self.shape)
+        return np.asarray(
+            sum(loss.dictionary_curvature(self.codes[rows], self.batch[rows]) for rows in pieces)
+        )
 
     def _own_gradient(self, dictionary: Array) -> Array:
         if self._summed:
@@ -112,7 +125,7 @@ class Plain(Method):
         tau, problem = self.job.tau_d, self.problem
         if self.job.dictionary_surrogate == "linear":
             return problem.dictionary_prox(copy - gradient / tau, 1 / tau)
-        curvature = self._gram if self._summed else problem.loss.dictionary_curvature(self.codes, self.batch)
+        curvature = self._own_curvature()
         constant = gradient - own - tau * copy
 
         def surrogate_gradient(point: Array) -> Array:
@@ -124,7 +137,8 @@ class Plain(Method):
     def _next_tau_x(self, dictionary: Array, lipschitz: float) -> float:
         lowest = max(lipschitz, self.job.tau_x)
         if self.job.tau_x_rule == "constant":
-            bound = self.problem.loss.lipschitz_bound(self.problem.squared_radius(dictionary), self.batch)
+            radius = self.problem.squared_radius(dictionary)
+            bound = max(self.problem.loss.lipschitz_bound(radius, piece) for piece in self._pieces())
             return max(bound, self.job.tau_x)
         if self.job.tau_x_rule == "band":  # stay put while inside [lowest, L + μ/2]
             return max(lowest, min(self._tau_x, lipschitz + self.parameters.l2 / 2))
@@ -135,7 +149,7 @@ class Plain(Method):
         if self.problem.loss.is_quadratic:
             return self._quadratic_code_step(dictionary)
         loss, regulariser = self.problem.loss, self.problem.codes
-        lipschitz = loss.code_lipschitz(dictionary, self.batch)
+        lipschitz = max(loss.code_lipschitz(dictionary, piece) for piece in self._pieces())
         self._tau_x = tau = self._next_tau_x(dictionary, lipschitz)
         objective = 0.0
         for rows in cache_blocks(len(self.batch), self.shape):
@@ -146,6 +160,7 @@ class Plain(Method):
                 )
             else:
                 codes[...] = self._exact_codes(dictionary, codes, batch, lipschitz)
+            self.codes[rows] = codes
             objective += loss.value(dictionary, codes, batch) + regulariser.penalty.value(codes)
         return objective
 
@@ -182,6 +197,7 @@ class Plain(Method):
             else:
                 target += codes @ transition
                 regulariser.prox_into(target, 1 / tau, codes)
+            self.codes[rows] = codes
             self._gram += codes.T @ codes
             self._cross += codes.T @ samples
             penalty += regulariser.penalty.value(codes)

@@ -29,9 +29,15 @@ class ProxPDA(Method):
         self._previous_beta = beta = self.job.beta * step
 
         self._code_step(copy.astype(self.dtype), beta)
-        model = self.problem.loss.quadratic_model(copy.astype(self.dtype), self.codes, self.batch)
-        hessian = model.curvature[0] + 2 * beta * degree * np.eye(len(copy))
-        offset = model.linear - self._dual + beta * (degree * copy + around)
+        curvature, linear = np.zeros((len(copy),) * 2), np.zeros(self.shape)
+        for rows in self.batch.pieces(self.shape):
+            model = self.problem.loss.quadratic_model(
+                copy.astype(self.dtype), self.codes[rows], self.batch[rows]
+            )
+            curvature += model.curvature[0]
+            linear += model.linear
+        hessian = curvature + 2 * beta * degree * np.eye(len(copy))
+        offset = linear - self._dual + beta * (degree * copy + around)
         proposal = self._dictionary_step(copy, hessian, offset, network.agents)
         network.propose(proposal)
 
@@ -41,7 +47,8 @@ class ProxPDA(Method):
 
     def _code_step(self, dictionary: Array, beta: float) -> None:
         """S2(a)."""
-        theta = 2 * self.problem.loss.value(dictionary, self.codes, self.batch)
+        loss, pieces = self.problem.loss, self.batch.pieces(self.shape)
+        theta = 2 * sum(loss.value(dictionary, self.codes[rows], self.batch[rows]) for rows in pieces)
         gram = dictionary @ dictionary.T
         proximal = beta * (theta * np.eye(len(gram), dtype=self.dtype) + gram)
         hessian, tolerance = gram + proximal, INNER_TOLERANCE * self.parameters.scale
@@ -49,6 +56,7 @@ class ProxPDA(Method):
         for rows in cache_blocks(len(self.batch), self.shape):
             codes = self.codes[rows]
             solver.solve(codes, self.batch.samples[rows] @ dictionary.T + codes @ proximal)
+            self.codes[rows] = codes
 
     def _dictionary_step(self, copy: Array, hessian: Array, offset: Array, agents: int) -> Array:
         """S2(b). The paper has no penalty on the dictionary here; each agent takes an equal share of ours."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.blocks import dense
 from d4l_net.methods.base import Method
 from d4l_net.problems.catalog import degradation_gain
 
@@ -20,7 +21,7 @@ def first_dictionary(method: Method) -> Array:
         return random_dictionary(method)
     start, count = np.zeros(method.shape), len(method.batch)
     rows = seeded(job.seed, method.agent).choice(count, len(start), replace=count < len(start))
-    start[:, : method.parameters.features] = np.nan_to_num(method.batch.samples[rows])
+    start[:, : method.parameters.features] = np.nan_to_num(dense(method.batch.samples[rows]))
     return method.problem.project(start)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from d4l_net.arrays import Array
 from d4l_net.errors import D4LError
-from d4l_net.problems.losses import Degraded, Loss, ResidualLoss
+from d4l_net.problems.losses import Degraded, Loss, Quadratic, ResidualLoss
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,8 @@ def masked(loss: Loss, problem: str) -> Loss:
     # Only a loss that is given cell by cell, and no more, is known to have a term for each cell.
     whole = ("value", "code_gradient", "dictionary_gradient", "synthesis")
     if not isinstance(loss, ResidualLoss) or any(
-        getattr(type(loss), name) is not getattr(ResidualLoss, name) for name in whole
+        getattr(type(loss), name) not in (getattr(ResidualLoss, name), getattr(Quadratic, name))
+        for name in whole
     ):
         raise D4LError(
             f"the loss of {problem} needs every cell of a sample; use --drop-incomplete, not --fit-incomplete"

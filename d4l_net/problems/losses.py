@@ -9,25 +9,40 @@ from functools import cached_property
 
 import numpy as np
 
-from d4l_net.arrays import Array
+from d4l_net.arrays import Array, cache_blocks
+from d4l_net.blocks import Matrix, is_sparse, runs, squared_errors, take
 from d4l_net.problems.shortcuts import drop_stale_shortcuts
 
 # A difference of fewer rounding errors than this is too noisy for a job to tell that it has settled.
 _MOST_CANCELLATION = 4000
+_SPARSE_CODES = 1 << 18  # entries, of one sparse block
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Samples as rows, and for a supervised loss their labels as ±1."""
+    """Samples as rows, and for a supervised loss their labels as ±1.
 
-    samples: Array
+    A loss is given blocks, whose samples are arrays. Only `Quadratic` is also given sparse ones.
+    """
+
+    samples: Matrix
     labels: Array | None = None
 
     def __len__(self) -> int:
-        return len(self.samples)
+        return int(self.samples.shape[0])
 
     def __getitem__(self, rows: slice | Array) -> "Batch":
-        return Batch(self.samples[rows], None if self.labels is None else self.labels[rows])
+        return Batch(take(self.samples, rows), None if self.labels is None else self.labels[rows])
+
+    def runs(self, shape: tuple[int, ...]) -> list[slice]:
+        """The blocks to work in, for a K x W dictionary. Sparse ones are long, as each costs K x W once."""
+        if is_sparse(self.samples):
+            return runs(self.samples, max(256, _SPARSE_CODES // shape[0]))
+        return cache_blocks(len(self), shape)
+
+    def pieces(self, shape: tuple[int, ...]) -> list[slice]:
+        """For what needs no small blocks: the whole if it is at hand, and else its runs."""
+        return [slice(None)] if isinstance(self.samples, np.ndarray) else self.runs(shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +100,10 @@ class Loss(ABC):
         """With the gradient in the codes, and then the one in the dictionary."""
         point = dictionary, codes, batch
         return self.value(*point), self.code_gradient(*point), self.dictionary_gradient(*point)
+
+    @property
+    def curvature_reads_samples(self) -> bool:
+        return type(self).code_curvature is not ResidualLoss.code_curvature
 
     def code_lipschitz(self, dictionary: Array, batch: Batch) -> float:
         return float(np.linalg.eigvalsh(self.code_curvature(dictionary, batch))[-1])
@@ -162,11 +181,27 @@ class Quadratic(ResidualLoss):
     def slope(self, residual: Array) -> Array:
         return residual
 
+    def value(self, dictionary: Array, codes: Array, batch: Batch) -> float:
+        if is_sparse(batch.samples):
+            return 0.5 * float(squared_errors(batch.samples, codes, dictionary).sum())
+        return super().value(dictionary, codes, batch)
+
+    def value_and_gradients(
+        self, dictionary: Array, codes: Array, batch: Batch
+    ) -> tuple[float, Array, Array]:
+        if not is_sparse(batch.samples):
+            return super().value_and_gradients(dictionary, codes, batch)
+        on_codes = codes @ (dictionary @ dictionary.T) - batch.samples @ dictionary.T
+        on_dictionary = (codes.T @ codes) @ dictionary - codes.T @ batch.samples
+        return self.value(dictionary, codes, batch), on_codes, on_dictionary
+
     def quadratic_model(self, dictionary: Array, codes: Array, batch: Batch) -> QuadraticModel:
         # The model is the loss itself, so the residual need not be formed.
         gram, linear = codes.T @ codes, codes.T @ batch.samples
         cross = (dictionary * (0.5 * (gram @ dictionary) - linear)).sum(dtype=np.float64)
-        energy = np.einsum("ij,ij->i", batch.samples, batch.samples).sum(dtype=np.float64)
+        samples = batch.samples
+        squares = np.square(samples.data) if is_sparse(samples) else np.einsum("ij,ij->i", samples, samples)
+        energy = squares.sum(dtype=np.float64)
         value = float(0.5 * energy + cross)
         if value < _MOST_CANCELLATION * np.finfo(codes.dtype).eps * energy:
             value = self.value(dictionary, codes, batch)

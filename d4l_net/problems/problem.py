@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from d4l_net.arrays import Array, cache_blocks
+from d4l_net.arrays import Array
 from d4l_net.problems.constraints import Ball, Constraint, Unconstrained
 from d4l_net.problems.losses import Batch, Loss, Quadratic
 from d4l_net.problems.penalties import ElasticNet, Penalty
@@ -80,6 +80,11 @@ class Problem:
         """What codes a sample that has no label. Its dictionary is the first group of columns alone."""
         return Problem(Quadratic(), self.codes, self.blocks[:1]) if self.loss.needs_labels else self
 
+    @property
+    def takes_sparse(self) -> bool:
+        """Whether its blocks of samples may be sparse. A plug-in's subclass may well expect arrays."""
+        return type(self.loss) is Quadratic
+
     def keeps_atoms_nonnegative(self, shape: tuple[int, int]) -> bool:
         return bool(self.project(-np.ones(shape)).min() >= 0)
 
@@ -114,13 +119,13 @@ class Problem:
         """f_i + g_i."""
         return sum(
             self.loss.value(dictionary, codes[rows], batch[rows]) + self.codes.penalty.value(codes[rows])
-            for rows in cache_blocks(len(batch), dictionary.shape)
+            for rows in batch.runs(dictionary.shape)
         )
 
     def dictionary_gradient(self, dictionary: Array, codes: Array, batch: Batch) -> Array:
         """The gradient of f_i, summed in float64."""
         total = np.zeros(dictionary.shape)
-        for rows in cache_blocks(len(batch), dictionary.shape):
+        for rows in batch.runs(dictionary.shape):
             total += self.loss.dictionary_gradient(dictionary, codes[rows], batch[rows])
         return total
 
@@ -131,13 +136,12 @@ class Problem:
     def assess(self, dictionary: Array, codes: Array, batch: Batch) -> tuple[float, float, Array]:
         """In one pass over an agent's samples: f_i + g_i, the paper's Δ_X with τ̂ = 1, and the gradient of f_i."""
         objective, worst, total = 0.0, 0.0, np.zeros(dictionary.shape)
-        for rows in cache_blocks(len(batch), dictionary.shape):
-            value, on_codes, on_dictionary = self.loss.value_and_gradients(
-                dictionary, codes[rows], batch[rows]
-            )
-            objective += value + self.codes.penalty.value(codes[rows])
-            moved = self.codes.prox(codes[rows] - on_codes, 1.0)
-            moved -= codes[rows]
+        for rows in batch.runs(dictionary.shape):
+            block = codes[rows]
+            value, on_codes, on_dictionary = self.loss.value_and_gradients(dictionary, block, batch[rows])
+            objective += value + self.codes.penalty.value(block)
+            moved = self.codes.prox(block - on_codes, 1.0)
+            moved -= block
             worst = max(worst, float(moved.max()), -float(moved.min()))
             total += on_dictionary
         return objective, worst, total

@@ -9,6 +9,7 @@ from contextlib import closing, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from d4l_net.blocks import memory_of
 from d4l_net.errors import D4LError, ErrorKind, explain, kind_of
 from d4l_net.protocol.actions import Action, Admit, Exit, Note, Publish, Redial, Send, Work
 from d4l_net.protocol.agent.machine import HOW_TO_GET_THE_MODEL, Agent, Standing
@@ -260,7 +261,7 @@ class AgentDaemon:
             try:
                 result = task()
                 if isinstance(result, Runner):
-                    limit_threads(self._options.threads, result.shard.samples.nbytes)
+                    limit_threads(self._options.threads, memory_of(result.shard.samples))
                 self._outcomes.put((result, time.monotonic() - began))
             except BaseException as error:
                 self._outcomes.put(error)

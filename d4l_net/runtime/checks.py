@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.blocks import Matrix, as_type, blocks_of, is_sparse, values_of, without_sparse_gaps
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError, ErrorKind
 from d4l_net.job import Job
@@ -36,7 +37,7 @@ def facts_of(table: Table, job: Job) -> ShardFacts:
 
 def make_shard(table: Table, job: Job) -> Shard:
     """The shard may change `table.samples` in place."""
-    facts, samples = facts_of(table, job), table.samples.astype(reading_precision(job), copy=False)
+    facts, samples = facts_of(table, job), without_sparse_gaps(as_type(table.samples, reading_precision(job)))
     shard = Shard(samples, facts, precision_of(job), table.labels if facts.classes else None)
     if not shard.statistics.energy < 1e150:
         raise D4LError("the samples are too large to square; scale them down", ErrorKind.DATA)
@@ -66,8 +67,11 @@ def check_tables(job: Job, tables: Mapping[str, Table]) -> None:
     )
 
 
-def fingerprint(samples: Array, labels: Array | None = None, running: int = 0) -> int:
-    running = zlib.crc32(
-        np.ascontiguousarray(samples).data, zlib.crc32(repr(samples.shape).encode(), running)
-    )
+def fingerprint(samples: Matrix, labels: Array | None = None, running: int = 0) -> int:
+    """The same wherever the samples are kept."""
+    running = zlib.crc32(repr(tuple(map(int, samples.shape))).encode(), running)
+    for block in blocks_of(samples):
+        places = (block.indptr, block.indices) if is_sparse(block) else ()
+        for part in (*(place.astype(np.int64) for place in places), values_of(block)):
+            running = zlib.crc32(np.ascontiguousarray(part).data, running)
     return running if labels is None else zlib.crc32("\0".join(labels.tolist()).encode(), running)

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import math
 import os
 import time
 from collections.abc import Sequence
@@ -10,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from d4l_net.blocks import is_sparse, memory_of
 from d4l_net.data.shards import rows_of, shard_slices, sidecar_of, write_shard
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError, ErrorKind
@@ -119,12 +119,12 @@ def _launch(
     cores = core_count()
     # No network lies between these processes, and a failed one is seen at once; silence here only means load.
     timing = Timing(liveness=max(10.0, 4.0 * len(shards) / cores), evict_after=3600.0)
-    largest = max(8 * math.prod(shard.samples.shape) for shard in shards)  # bytes, at most
+    largest = max(2 * memory_of(shard.samples) for shard in shards)  # at most, as float64
     threads = min(max(1, cores // len(shards)), useful_threads(largest))
     with (
         contextlib.closing(open_nursery()) as nursery,
         open_coordinator(directory, timing, Endpoint("127.0.0.1"), insecure) as daemon,
-        contextlib.closing(_Agents(directory, nursery, names or [""] * len(shards))) as agents,
+        contextlib.closing(_Agents(directory, nursery, names or [""] * len(shards), shards)) as agents,
     ):
         agents.start(daemon.endpoint, threads, insecure)
         for agent, shard in enumerate(shards):  # while they start: none reads before the coordinator answers
@@ -142,12 +142,15 @@ def _launch(
 class _Agents:
     """The job's agent processes, and the copies of their shards."""
 
-    def __init__(self, directory: RunDirectory, nursery: Nursery, names: Sequence[str]) -> None:
+    def __init__(
+        self, directory: RunDirectory, nursery: Nursery, names: Sequence[str], shards: Sequence[Table]
+    ) -> None:
         self._directory, self._nursery, self._names = directory, nursery, names
         self._folders = [_agent_directory(directory, agent) for agent in range(len(names))]
+        self._sparse = [is_sparse(shard.samples) for shard in shards]
 
     def shard_path(self, agent: int) -> Path:
-        return self._folders[agent] / "shard.npy"
+        return self._folders[agent] / ("shard.npz" if self._sparse[agent] else "shard.npy")
 
     def start(self, coordinator: str, threads: int, insecure: bool) -> None:
         agents = []

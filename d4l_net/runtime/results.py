@@ -14,7 +14,7 @@ _MOST_BARE_CODES = 250_000  # numbers; past that, text would only slow a job who
 def write_results(directory: Path, model: Model, codes: Array, table: Table) -> None:
     """`table` names the samples; its numbers are not looked at."""
     has_names = table.columns or table.row_names or table.dropped
-    as_text = ["codes.csv"] if has_names or codes.size <= _MOST_BARE_CODES else []
+    as_text = ["codes.csv"] if has_names or codes.shape[0] * codes.shape[1] <= _MOST_BARE_CODES else []
     for name in ("codes.npy", *as_text):  # not durably: the model can always give them again
         write_by_sample(directory / name, table, atom_names(codes.shape[1]), codes, durable=False)
     save_model(directory / "model.npz", model)

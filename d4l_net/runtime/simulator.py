@@ -14,6 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from d4l_net.arrays import Array
+from d4l_net.blocks import memory_of
 from d4l_net.errors import D4LError, ErrorKind
 from d4l_net.job import Job
 from d4l_net.methods.catalog import method_of
@@ -81,7 +82,7 @@ class Simulation:
         self.on_measure: Callable[[dict[str, Any]], None] | None = None
         self._pooled = self._is_large(shards[0]) if pooled is None else pooled
         self._pool: list[int] = []
-        self._threads = threads if shards[0].samples.size >= _LEAST_THREADED_ENTRIES else 1
+        self._threads = threads if _entries(shards[0]) >= _LEAST_THREADED_ENTRIES else 1
         self._workers: ThreadPoolExecutor | None = None
         self._matrix: tuple[Any, Array] | None = None
         self._queue: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
@@ -265,3 +266,7 @@ class Simulation:
         for agent, mixer, mass in zip(schedule.members, mixers, mixed, strict=True):
             mixer.mass[: pool.width] = mass
             self._agent_does(agent, self.agents[agent].on_pooled(self.now))
+
+
+def _entries(shard: Shard) -> int:
+    return memory_of(shard.samples) // int(shard.samples.dtype.itemsize)

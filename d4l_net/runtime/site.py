@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.blocks import as_type, blocks_of, values_of, with_columns
 from d4l_net.data.policy_file import load_policy
 from d4l_net.data.reader import ReadOptions, Table, read_samples
 from d4l_net.data.shards import list_shards
@@ -41,6 +42,7 @@ def read_for(job: Job, path: Path, reading: ReadOptions) -> Table:
         transpose=job.transpose,
         dtype=reading_precision(job),
         keep_incomplete=job.fit_incomplete,
+        sparse=job.reading_rules > 1,  # a job of the first edition knows its shard by the dense numbers
         rules=job.reading_rules,
     )
 
@@ -98,7 +100,7 @@ class DiskSite:
             except D4LError as error:
                 failures.append(error)
             else:
-                if np.isnan(table.samples.sum()):
+                if any(np.isnan(values_of(block)).any() for block in blocks_of(table.samples)):
                     log.warning(
                         "%s has gaps; the job needs --fit-incomplete, or this agent --drop-incomplete",
                         self._data,
@@ -199,8 +201,8 @@ class DiskSite:
             )
             raise D4LError(message, error.kind) from None
         order = column_order(table.columns or (), model.columns)
-        codes = model.encode(table.samples if order is None else table.samples[:, order])
-        write_results(folder, model, codes.astype(model.components.dtype, copy=False), table)
+        codes = model.encode(table.samples if order is None else with_columns(table.samples, order))
+        write_results(folder, model, as_type(codes, model.components.dtype), table)
         self.delivered, self._checkpoints = True, agent_checkpoints(folder)
         self._announce(job_id, folder)
 

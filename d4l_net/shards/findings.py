@@ -1,18 +1,19 @@
 """Faults that a site can see in its own samples. A finding names a column, and never a row or a value."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
 import numpy as np
 
 from d4l_net.arrays import Array, Count
+from d4l_net.blocks import Block, Matrix, blocks_of, dense, is_sparse
 from d4l_net.shards.statistics import Statistics
 
 MOST_FINDINGS = 16
 _MOST_SUSPECTS = 32  # columns that are looked at closely
 _MOST_CELLS = 2_000_000  # of theirs that are in memory at once
+_LONGEST_COLUMN = 250_000
 _WILD = 20  # times as far from the median as any other cell; heavy tails have no such gap
 
 
@@ -27,33 +28,55 @@ class Finding:
     column: Count  # in the site's own order
 
 
-def find_faults(samples: Array, runs: Sequence[slice], statistics: Statistics) -> tuple[Finding, ...]:
+def find_faults(samples: Matrix, statistics: Statistics) -> tuple[Finding, ...]:
     lowest, highest = np.full((2, samples.shape[1]), np.nan)
-    for rows in runs:
-        block = samples[rows]
-        lowest, highest = np.fmin(lowest, np.fmin.reduce(block)), np.fmax(highest, np.fmax.reduce(block))
+    for low, high in map(_extremes, blocks_of(samples)):
+        lowest, highest = np.fmin(lowest, low), np.fmax(highest, high)
     reach = np.fmax(highest - statistics.means, statistics.means - lowest)
     scores = np.nan_to_num(reach / np.where(statistics.deviations > 0, statistics.deviations, np.inf))
     # k wild cells among n lie √(n/k) deviations out, since they make most of the deviation themselves.
-    suspects = np.argsort(-scores)[: max(1, min(_MOST_SUSPECTS, _MOST_CELLS // samples.shape[0]))]
-    suspects = suspects[scores[suspects] > min(4.0, 0.6 * math.sqrt(samples.shape[0]))]
-    # The rest of the column then lies close together, compared with the reach. That is cheap to rule out.
-    near = sum(
-        (np.abs(samples[rows][:, suspects] - statistics.means[suspects]) < reach[suspects] / 2).sum(axis=0)
-        for rows in runs
-    )
-    between = statistics.counts[suspects] - near
-    wild = [
-        column
-        for column in suspects[between <= _most_wild(samples.shape[0])].tolist()
-        if _has_wild_cell(np.concatenate([samples[rows][:, column] for rows in runs]), statistics.variation)
+    suspects = np.argsort(-scores)[
+        : min(_MOST_SUSPECTS, _MOST_CELLS // min(samples.shape[0], _LONGEST_COLUMN))
     ]
+    suspects = suspects[scores[suspects] > min(4.0, 0.6 * math.sqrt(samples.shape[0]))]
+    wild = _wild_columns(samples, suspects, reach[suspects], statistics) if len(suspects) else []
     negative = np.flatnonzero(lowest < 0).tolist()
     half = MOST_FINDINGS // 2
     return (
         *(Finding(Fault.WILD_CELL, column) for column in sorted(wild[:half])),
         *(Finding(Fault.NEGATIVE, column) for column in negative[:half]),
     )
+
+
+def _extremes(block: Block) -> tuple[Array, Array]:
+    """Of each column."""
+    if not is_sparse(block):
+        return np.fmin.reduce(block), np.fmax.reduce(block)
+    full = np.bincount(block.indices, minlength=block.shape[1]) == block.shape[0]
+    lowest, highest = (np.where(full, bound, 0).astype(block.dtype) for bound in (np.inf, -np.inf))
+    np.minimum.at(lowest, block.indices, block.data)
+    np.maximum.at(highest, block.indices, block.data)
+    return lowest, highest
+
+
+def _wild_columns(samples: Matrix, suspects: Array, reach: Array, statistics: Statistics) -> list[int]:
+    """A very long column is thinned out, but keeps the farthest cell of each block."""
+    count, near, kept = samples.shape[0], np.zeros(len(suspects)), []
+    stride = math.ceil(count / _LONGEST_COLUMN)
+    for block in blocks_of(samples):
+        cells = dense(block[:, suspects])
+        distances = np.abs(cells - statistics.means[suspects])
+        near += (distances < reach / 2).sum(axis=0)
+        if stride > 1:
+            cells[0] = cells[np.nan_to_num(distances).argmax(axis=0), np.arange(len(suspects))]
+        kept.append(cells[::stride].copy())
+    # The rest of such a column lies close together, compared with the reach. That is cheap to rule out.
+    likely = np.flatnonzero(statistics.counts[suspects] - near <= _most_wild(count))
+    return [
+        int(suspects[place])
+        for place in likely
+        if _has_wild_cell(np.concatenate([cells[:, place] for cells in kept]), statistics.variation)
+    ]
 
 
 def _most_wild(cells: int) -> int:

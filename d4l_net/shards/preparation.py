@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from d4l_net.arrays import Array
+from d4l_net.blocks import Block, dense, entry_rows, is_sparse, row_squares, sparse_block
 from d4l_net.shards.statistics import Statistics
 
 
@@ -26,13 +27,22 @@ class Preparation:
     def changes_samples(self) -> bool:
         return self.changes_rows or self.scales is not None
 
+    @property
+    def keeps_zeros(self) -> bool:
+        return self.means is None and not self.center
+
     def has_width(self, features: int) -> bool:
         shaped = all(part is None or part.shape == (features,) for part in (self.means, self.scales))
         return shaped and (self.scales is None or bool(self.scales.min() > 0))
 
-    def apply(self, block: Array, dtype: DTypeLike) -> tuple[Array, float]:
-        """The prepared rows, and the sum of their squared entries. `block` is never changed, but may be returned."""
-        block, _, _, energy = self._apply(block, dtype)
+    def apply(self, block: Block, dtype: DTypeLike) -> tuple[Block, float]:
+        """The prepared rows, and the sum of their squared entries. `block` is never changed, but may be returned.
+
+        A sparse block, which must have no missing cell, stays sparse if its zeros stay.
+        """
+        if is_sparse(block) and self.keeps_zeros:
+            return self._apply_sparse(block, dtype)
+        block, _, _, energy = self._apply(dense(block), dtype)
         return block, energy
 
     def restore(self, fit: Array, block: Array | None = None) -> Array:
@@ -44,13 +54,24 @@ class Preparation:
             fit = fit * self.scales
         return fit if self.means is None else fit + self.means
 
+    def _apply_sparse(self, block: Block, dtype: DTypeLike) -> tuple[Block, float]:
+        values = block.data if self.scales is None else block.data / self.scales[block.indices]
+        if self.normalize:
+            rows, norms = entry_rows(block), np.zeros(block.shape[0])
+            filled = np.flatnonzero(np.diff(block.indptr))
+            norms[filled] = np.hypot.reduceat(np.abs(values, dtype=np.float64), block.indptr[filled])
+            values = values / np.where(norms > 0, norms, 1.0)[rows]
+        values = values.astype(dtype, copy=False)
+        energy = float(np.einsum("i,i->", values, values, dtype=np.float64))
+        return sparse_block(values, block.indices, block.indptr, block.shape[1]), energy
+
     def _apply(self, block: Array, dtype: DTypeLike) -> tuple[Array, Array, Array, float]:
         """Also gives what was taken from each row and what it was divided by, both n x 1."""
         if self.scales is not None:
             block = (block if self.means is None else block - self.means) / self.scales
         block = np.array(block, dtype=dtype, order="C", copy=self.changes_rows or None)
         levels, norms = np.zeros((len(block), 1)), np.ones((len(block), 1))
-        squares = _row_squares(block)
+        squares = row_squares(block)
         gaps = np.isnan(block) if np.isnan(squares).any() else None
         if gaps is None and not self.changes_rows:
             return block, levels, norms, float(squares.sum())
@@ -60,7 +81,7 @@ class Preparation:
         if self.center:
             levels = (block.sum(axis=1, keepdims=True, dtype=np.float64) / present).astype(block.dtype)
             np.subtract(block, levels, out=block, where=True if gaps is None else ~gaps)
-        squares = _row_squares(block)
+        squares = row_squares(block)
         if self.normalize:
             norms = _row_norms(block, squares)
             # What centring leaves of a flat row is rounding error, which must not be blown up to norm 1.
@@ -79,10 +100,6 @@ def standardizing(pooled: Statistics, shift: bool) -> tuple[Array | None, Array]
     if shift:
         return pooled.means, np.where(deviations > 0, deviations, 1.0)
     return None, np.where(deviations > 0, deviations, np.where(pooled.means != 0, np.abs(pooled.means), 1.0))
-
-
-def _row_squares(block: Array) -> Array:
-    return np.asarray(np.einsum("ij,ij->i", block, block, dtype=np.float64))
 
 
 def _row_norms(block: Array, squares: Array) -> Array:

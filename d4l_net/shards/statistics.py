@@ -7,6 +7,7 @@ from functools import reduce
 import numpy as np
 
 from d4l_net.arrays import Array, Finite
+from d4l_net.blocks import Block, is_sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +21,9 @@ class Statistics:
     energy: Finite  # the sum of all squared entries
 
     @classmethod
-    def of(cls, block: Array, energy: float | None = None) -> "Statistics":
+    def of(cls, block: Block, energy: float | None = None) -> "Statistics":
+        if is_sparse(block):
+            return cls._of_sparse(block)
         cells = block.astype(np.float64)
         counts, sums = np.full(cells.shape[1], float(len(cells))), np.ones(len(cells)) @ cells
         gaps = np.isnan(cells) if np.isnan(sums).any() else None
@@ -34,6 +37,24 @@ class Statistics:
         if gaps is not None:
             cells[gaps] = 0
         return cls(counts, means, np.einsum("ij,ij->j", cells, cells), nonzeros.astype(np.float64), energy)
+
+    @classmethod
+    def _of_sparse(cls, block: Block) -> "Statistics":
+        """It has no missing cells."""
+        (count, width), values, columns = (
+            block.shape,
+            block.data.astype(np.float64),
+            block.indices.astype(np.intp),
+        )
+
+        def by_column(weights: Array | None) -> Array:
+            return np.bincount(columns, weights, width).astype(np.float64)
+
+        means = by_column(values) / count
+        squares = by_column(np.square(values - means[columns])) + (count - by_column(None)) * means**2
+        return cls(
+            np.full(width, float(count)), means, squares, by_column(values != 0), float(values @ values)
+        )
 
     def __add__(self, other: "Statistics") -> "Statistics":
         """Chan, Golub and LeVeque's update, which loses no digits to a large mean."""

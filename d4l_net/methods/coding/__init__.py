@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from d4l_net.arrays import Array, cache_blocks
+from d4l_net.arrays import Array
 from d4l_net.methods.coding.base import Coder
 from d4l_net.methods.coding.gradient import Gradient
 from d4l_net.methods.coding.kernel import KERNEL_VARIABLE, KERNELS, choose_kernel, use_kernel
@@ -54,7 +54,7 @@ def solve_codes(
     if tolerance is None:
         tolerance = 1e-4 if codes.dtype == np.float32 else 1e-6
     coder = make_coder(problem, dictionary, batch)
-    for rows in cache_blocks(len(batch), dictionary.shape):
+    for rows in batch.runs(dictionary.shape):
         codes[rows] = coder.solve(codes[rows], batch[rows], tolerance)
 
 

@@ -21,7 +21,7 @@ class Gradient(Coder):
     ) -> None:
         self._fixed = fixed
         self._problem, self._dictionary, self._relief = problem, dictionary, cast(relief, dictionary.dtype)
-        curvature = problem.loss.code_curvature(dictionary, batch).astype(np.float64)
+        curvature = _curvature(problem, dictionary, batch)
         scales = column_scales(curvature, problem.codes)
         roots = np.sqrt(scales * np.ones(len(curvature)))
         self._largest = float(np.diagonal(curvature).max()) or 1.0
@@ -46,3 +46,13 @@ class Gradient(Coder):
     def solve(self, state: Array, batch: Batch, tolerance: float) -> Array:
         typical_code = math.sqrt(np.vdot(batch.samples, batch.samples) / len(batch) / self._largest)
         return self._run(state, batch, MOST_ITERATIONS, 0.1 * tolerance * typical_code)
+
+
+def _curvature(problem: Problem, dictionary: Array, batch: Batch) -> Array:
+    """A bound for every sample, from one for each piece: raised by what the next piece's exceeds it by."""
+    first, *others = batch.pieces(dictionary.shape)
+    bound = problem.loss.code_curvature(dictionary, batch[first]).astype(np.float64)
+    for rows in others if problem.loss.curvature_reads_samples else ():
+        excess, axes = np.linalg.eigh(problem.loss.code_curvature(dictionary, batch[rows]) - bound)
+        bound += (axes * np.maximum(excess, 0)) @ axes.T
+    return bound

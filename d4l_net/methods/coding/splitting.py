@@ -3,6 +3,7 @@
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.blocks import is_sparse
 from d4l_net.methods.coding.base import (
     MOST_ITERATIONS,
     RELAXATION,
@@ -43,7 +44,10 @@ class Splitting(Coder):
         if self._buffers.shape[1] < len(batch):
             self._buffers = np.empty((3, len(batch), self._buffers.shape[2]), self._buffers.dtype)
         buffers = self._buffers[:, : len(batch)]
-        np.matmul(batch.samples, self._analysis, out=buffers[0])
+        if is_sparse(batch.samples):
+            buffers[0] = batch.samples @ self._analysis
+        else:
+            np.matmul(batch.samples, self._analysis, out=buffers[0])
         return buffers
 
     def _iterate(self, state: Array, buffers: Array, iterations: int) -> None:

@@ -1,16 +1,20 @@
 """`fast`'s code step: which samples take part, how hard each block is worked, and the sums that result."""
 
 import math
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
-from d4l_net.arrays import Array, cache_blocks
+from d4l_net.arrays import Array
+from d4l_net.blocks import IN_MEMORY, Chosen, Derived, Matrix, is_sparse, runs, store_of
 from d4l_net.methods.base import Method
 from d4l_net.methods.coding import is_loose, make_coder
 from d4l_net.methods.starts import seeded
-from d4l_net.problems.losses import QuadraticModel
+from d4l_net.problems.losses import Batch, QuadraticModel
 
 _COLD_EFFORT = 8  # for codes that have no warm start
+_SCANNED = 1 << 16
 _CLOSE_FIT = 0.01  # an objective under this share of the samples' energy
 
 
@@ -18,6 +22,7 @@ class CodeStep:
     def __init__(self, method: Method) -> None:
         self._method = method
         self._order: Array | None = None
+        self._subset: _Subset | None = None
         self._active = 0  # the first so many of `_order` have a warm start
         # A step also multiplies by the samples twice; more iterations pay where that costs more than they do.
         self._effort = min(5, 2 + method.parameters.features // (2 * method.parameters.atoms))
@@ -38,11 +43,12 @@ class CodeStep:
         coder = make_coder(problem, dictionary, method.batch, relief)
         curvature = np.zeros((problem.loss.groups, len(dictionary), len(dictionary)))
         linear, objective = np.zeros(dictionary.shape), 0.0
-        for rows, effort in self._blocks(count):
-            state, batch = method.codes[rows], method.batch[rows]
+        subset = self._choose(count)
+        samples, states = (subset.batch, subset.codes) if subset else (method.batch, method.codes)
+        for rows, effort in self._blocks(samples, subset):
+            state, batch = states[rows], samples[rows]
             codes = coder.improve(state, batch, effort)
-            if not isinstance(rows, slice):
-                method.codes[rows] = state
+            states[rows] = state
             model = problem.loss.quadratic_model(dictionary, codes, batch)
             curvature += model.curvature
             linear += model.linear
@@ -53,21 +59,77 @@ class CodeStep:
         self._active, weight = count, total / count
         return QuadraticModel(weight * objective, weight * curvature, weight * linear)
 
-    def _blocks(self, count: int) -> list[tuple[slice | Array, int]]:
-        """The rows of the `count` samples that take part, in blocks, each with the effort it needs."""
-        method = self._method
-        total, warm = len(method.batch), self._active
-        if count == total and warm in (0, total):
-            return [
-                (rows, self._effort if warm else _COLD_EFFORT) for rows in cache_blocks(total, method.shape)
-            ]
-        if self._order is None:  # a random subset, since a shard may be sorted
-            self._order = seeded(method.job.seed, method.agent, total).permutation(total)
-        blocks: list[tuple[slice | Array, int]] = []
-        for part, effort in (
-            (self._order[: min(warm, count)], self._effort),
-            (self._order[warm:count], _COLD_EFFORT),
-        ):
-            chosen = np.sort(part)
-            blocks += [(chosen[rows], effort) for rows in cache_blocks(len(chosen), method.shape)]
-        return blocks
+    def _blocks(self, samples: Batch, subset: "_Subset | None") -> Iterator[tuple[slice | Array, int]]:
+        """The samples that take part, in blocks, each with the effort it needs."""
+        method, warm, blocks = self._method, self._active, samples.runs(self._method.shape)
+        if warm == 0 or warm >= len(samples):
+            yield from ((rows, self._effort if warm else _COLD_EFFORT) for rows in blocks)
+            return
+        assert self._order is not None
+        is_warm = np.zeros(len(method.batch), np.bool_)
+        is_warm[self._order[:warm]] = True
+        is_warm = is_warm[subset.rows] if subset else is_warm
+        length = max(rows.stop - rows.start for rows in blocks)
+        for part, effort in ((is_warm, self._effort), (~is_warm, _COLD_EFFORT)):
+            yield from ((rows, effort) for rows in _places(part, length))
+
+    def _choose(self, count: int) -> "_Subset | None":
+        """A random subset, since a shard may be sorted. None stands for all."""
+        method, total = self._method, len(self._method.batch)
+        if self._subset and len(self._subset.rows) != count:
+            self.put_back()
+        if self._subset is None and count < total:
+            if self._order is None:
+                self._order = np.arange(total, dtype=np.min_scalar_type(-total))
+                seeded(method.job.seed, method.agent, total).shuffle(self._order)
+            self._subset = _Subset(method, np.sort(self._order[:count]))
+        return self._subset
+
+    def put_back(self) -> None:
+        """Bring the method's own codes up to date, before anything else uses them."""
+        if self._subset:
+            self._subset.put_back()
+        self._subset = None
+
+
+class _Subset:
+    """Some samples with their codes. Scattered rows are slow to reach on disk or sparse, so there they are copied."""
+
+    def __init__(self, method: Method, rows: Array) -> None:
+        self.rows, self._home = rows, method.codes
+        samples, labels = method.batch.samples, method.batch.labels
+        self._copied = store_of(samples) is not IN_MEMORY
+        gather = self._copy if self._copied or is_sparse(samples) else self._view
+        self.batch = Batch(gather(samples), None if labels is None else labels[rows])
+        self.codes = (self._copy if self._copied else self._view)(method.codes)
+
+    def _view(self, matrix: Matrix) -> Matrix:
+        return Chosen(matrix, self.rows)
+
+    def _copy(self, matrix: Matrix) -> Matrix:
+        if isinstance(matrix, Derived):  # it may be far larger than what it is derived from
+            return self._view(matrix)
+        return store_of(matrix).collect(
+            len(self.rows), (matrix[self.rows[part]] for part in self._parts(matrix))
+        )
+
+    def _parts(self, matrix: Matrix) -> Iterator[slice]:
+        """Of `rows`, those within each run of the matrix."""
+        cuts = np.searchsorted(self.rows, np.array([rows.start for rows in runs(matrix)], self.rows.dtype))
+        return (slice(start, stop) for start, stop in pairwise([*cuts, len(self.rows)]) if start < stop)
+
+    def put_back(self) -> None:
+        for part in self._parts(self._home) if self._copied else ():
+            self._home[self.rows[part]] = self.codes[part]
+
+
+def _places(chosen: Array, length: int) -> Iterator[Array]:
+    """Where `chosen` is true, `length` places at a time, without ever listing them all."""
+    found = np.empty(0, np.intp)
+    for start in range(0, len(chosen), _SCANNED):
+        found = np.concatenate([found, start + np.flatnonzero(chosen[start : start + _SCANNED])])
+        while len(found) >= length:
+            yield found[:length]
+            found = found[length:]
+    if len(found):
+        yield found

@@ -32,6 +32,7 @@ class Fast(Method):
     waits_for_spread = True
     closes = True
     tolerates_rounding = True
+    takes_sparse = True
     probes = staticmethod(draw_probes)
 
     def __init__(self, job: Job, parameters: Parameters, batch: Batch, agent: int) -> None:
@@ -65,6 +66,10 @@ class Fast(Method):
 
     def adopt(self, dictionary: Array) -> None:
         """Nothing to do: `begin` recodes."""
+
+    def solve(self, dictionary: Array) -> None:
+        self._codes.put_back()
+        super().solve(dictionary)
 
     def begin(self, network: Network, step: int) -> None:
         self._forget()

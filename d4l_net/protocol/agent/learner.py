@@ -54,7 +54,7 @@ class Learner:
         self.estimates = Estimates(0.0, 0.0)
         self.final: Array | None = None  # the copy that the final codes belong to
         self.roster: Roster | None = None
-        self._adopted = False
+        self._adopted = saved is not None and saved.codes is None  # codes on disk are not checkpointed
         self._probe_mean: Array | None = None
         entries = self.snapshot.dictionary.size
         self._sketch_signs = (2 * seeded(job.seed).randint(2, size=entries, dtype=np.int8) - 1).astype(
