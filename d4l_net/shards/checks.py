@@ -18,9 +18,11 @@ from d4l_net.shards.doubts import Doubt, DoubtKind
 from d4l_net.shards.findings import Fault, Finding
 from d4l_net.shards.statistics import Statistics
 
-_FEWEST_CELLS = 8  # under which a deviation says too little
+_ENOUGH_CELLS, _FEWEST_CELLS = 8, 3  # for a deviation to say much, and to say anything
 _SCALE_GAP = 6.0  # millimetres for centimetres is 10; sound classes reach about 4
 _LEVEL_GAP = 15.0  # in deviations within the sites; sound classes reach about 6
+_SURE_GAP = 200.0  # of either kind, where the evidence is thin; grams for kilograms is 1,000
+_CHANCE_SHARE = 0.01  # of a wide table's columns, such as genes, may differ that much in sound sites
 _MOST_VARIANCE, _MOST_ENERGY = 0.95, 0.9999  # as one column's share
 
 
@@ -44,9 +46,7 @@ def doubts_about_sites(sites: Sequence[SiteProfile], agreement: Agreement, nonne
     doubts = [doubt for site in sites for doubt in doubts_about_cells(site, agreement, nonnegative)]
     doubts += _copies(sites)
     if not agreement.patch_shape:  # one part of a picture may well be flat or dark
-        doubts += _odd_columns(
-            [site for site in sites if site.statistics.counts.max() >= _FEWEST_CELLS], agreement
-        )
+        doubts += _odd_columns(sites, agreement)
     return doubts
 
 
@@ -118,62 +118,86 @@ def _copies(sites: Sequence[SiteProfile]) -> Iterator[Doubt]:
             )
 
 
+@dataclass(frozen=True)
+class _Oddity:
+    """Of one site in one column."""
+
+    column: int
+    factor: float | None  # of its scale against the others'; None for another level
+    is_sure: bool
+
+
 def _odd_columns(sites: Sequence[SiteProfile], agreement: Agreement) -> Iterator[Doubt]:
     if len(sites) < 2:
         return
-    means = np.array([site.statistics.means for site in sites])  # sites x M
-    deviations = np.array([site.statistics.deviations for site in sites])
-    counts = np.array([site.statistics.counts for site in sites])
-    # A column that is mostly zero, such as a rare word or a pixel at the edge, may differ by any factor.
-    usable = (counts >= _FEWEST_CELLS) & (deviations > 0)
-    usable &= np.array([site.statistics.nonzeros for site in sites]) > counts / 2
+    for row, oddities in sorted(_oddities(sites).items()):
+        if len(oddities) < _CHANCE_SHARE * agreement.features:
+            oddities = [oddity for oddity in oddities if oddity.is_sure]
+        # Of two sites, either may be the one that is wrong.
+        others = f"agent {sites[1 - row].name}" if len(sites) == 2 else "the other sites"
+        if factors := {oddity.column: oddity.factor for oddity in oddities if oddity.factor}:
+            factor = float(np.median(list(factors.values())))
+            size = f"{float(f'{max(factor, 1 / factor):.2g}'):,.0f} times {'larger' if factor > 1 else 'smaller'}"
+            yield _about(
+                sites[row],
+                f"has values about {size} than {others} in {_named(list(factors), agreement)}; "
+                "check the units, and convert them to the same",
+            )
+        if columns := [oddity.column for oddity in oddities if not oddity.factor]:
+            yield _about(
+                sites[row],
+                f"has values at quite another level than {others} in {_named(columns, agreement)}; "
+                "check the units and the zero point, or leave it out with --ignore-column",
+            )
+
+
+def _oddities(sites: Sequence[SiteProfile]) -> dict[int, list[_Oddity]]:
+    """By the site's position in `sites`."""
+    means, deviations, counts, nonzeros = (  # sites x M each
+        np.array([getattr(site.statistics, name) for site in sites])
+        for name in ("means", "deviations", "counts", "nonzeros")
+    )
+    usable = (nonzeros >= _FEWEST_CELLS) & (deviations > 0)
     for row, site in enumerate(sites):
         usable[row, site.findings.get(Fault.WILD_CELL, [])] = False
-    scaled: dict[int, dict[int, float]] = defaultdict(dict)  # by row and column, the factor
-    shifted: dict[int, list[int]] = defaultdict(list)
-    for column in _worth_a_look(means, deviations, usable):
-        rows = np.flatnonzero(usable[:, column])
-        mean, deviation = means[rows, column], deviations[rows, column]
-        sizes = np.log(np.hypot(mean, deviation))
-        odd, gap = _minority(sizes)
-        factor = np.exp(np.median(sizes[odd]) - np.median(sizes[~odd]))
-        spread = np.median(deviation[odd]) / np.median(deviation[~odd])
-        if (
-            gap > np.log(_SCALE_GAP)
-            and abs(np.log(spread)) > np.log(_SCALE_GAP)
-            and (factor > 1) == (spread > 1)
-        ):
+    # A column that is mostly zero, such as a rare word or a pixel at the edge, may differ by a large factor.
+    solid = usable & (counts >= _ENOUGH_CELLS) & (nonzeros > counts / 2)
+    # How often a cell is zero has nothing to do with units.
+    thinning = np.sqrt(np.maximum(nonzeros, 1) / np.maximum(counts, 1))
+    sizes, spreads = np.hypot(means, deviations) / thinning, deviations / thinning
+    found: dict[int, dict[int, _Oddity]] = defaultdict(dict)
+    for chosen, scale_gap, level_gap in ((solid, _SCALE_GAP, _LEVEL_GAP), (usable, _SURE_GAP, _SURE_GAP)):
+        for column in _worth_a_look(means, spreads, chosen, scale_gap, level_gap):
+            rows = np.flatnonzero(chosen[:, column])
+            odd, factor = _off_scale(sizes[rows, column], spreads[rows, column], scale_gap)
+            if factor is None:
+                odd, gap = _minority(means[rows, column])
+                odd &= gap > level_gap * spreads[rows, column].max()
             for row in rows[odd].tolist():
-                scaled[row][column] = float(factor)
-            continue
-        odd, gap = _minority(mean)
-        if gap > _LEVEL_GAP * deviation.max():
-            for row in rows[odd].tolist():
-                shifted[row].append(column)
-    for row, factors in sorted(scaled.items()):
-        factor = float(np.median(list(factors.values())))
-        size = f"{max(factor, 1 / factor):,.0f} times {'larger' if factor > 1 else 'smaller'}"
-        yield _about(
-            sites[row],
-            f"has values about {size} than the other sites' in {_named(list(factors), agreement)}; "
-            "check the units, and convert them at that site",
-        )
-    for row, columns in sorted(shifted.items()):
-        yield _about(
-            sites[row],
-            f"has values at quite another level than the other sites' in {_named(columns, agreement)}; "
-            "check the units and the zero point, or leave it out with --ignore-column",
-        )
+                earlier = found[row].get(column)
+                factor = earlier.factor if earlier else factor
+                found[row][column] = _Oddity(column, factor, is_sure=chosen is usable)
+    return {row: [by_column[column] for column in sorted(by_column)] for row, by_column in found.items()}
 
 
-def _worth_a_look(means: Array, deviations: Array, usable: Array) -> list[int]:
+def _off_scale(sizes: Array, spreads: Array, least: float) -> tuple[Array, float | None]:
+    """A mask of the sites that stand apart, and their factor if their spread is off in the same way."""
+    odd, gap = _minority(np.log(sizes))
+    factor, spread = (float(np.median(part[odd]) / np.median(part[~odd])) for part in (sizes, spreads))
+    agree = min(gap, abs(np.log(spread))) > np.log(least) and (factor > 1) == (spread > 1)
+    return odd, factor if agree else None
+
+
+def _worth_a_look(
+    means: Array, spreads: Array, usable: Array, scale_gap: float, level_gap: float
+) -> list[int]:
     """The columns in which the extremes over the sites leave room for a gap."""
 
     def extremes(values: Array) -> tuple[Array, Array]:
         return np.where(usable, values, np.inf).min(axis=0), np.where(usable, values, -np.inf).max(axis=0)
 
-    (lowest, highest), (narrowest, widest) = extremes(means), extremes(deviations)
-    apart = (widest > _SCALE_GAP * narrowest) | (highest - lowest > _LEVEL_GAP * widest)
+    (lowest, highest), (narrowest, widest) = extremes(means), extremes(spreads)
+    apart = (widest > scale_gap * narrowest) | (highest - lowest > level_gap * widest)
     return [int(column) for column in np.flatnonzero(apart & (usable.sum(axis=0) > 1))]
 
 

@@ -15,6 +15,7 @@ _MOST_SUSPECTS = 32  # columns that are looked at closely
 _MOST_CELLS = 2_000_000  # of theirs that are in memory at once
 _LONGEST_COLUMN = 250_000
 _WILD = 20  # times as far from the median as any other cell; heavy tails have no such gap
+_WILD_AMONG_MANY = 200  # in one of thousands of short columns, such as genes, smaller gaps come by chance
 
 
 class Fault(StrEnum):
@@ -72,10 +73,15 @@ def _wild_columns(samples: Matrix, suspects: Array, reach: Array, statistics: St
         kept.append(cells[::stride].copy())
     # The rest of such a column lies close together, compared with the reach. That is cheap to rule out.
     likely = np.flatnonzero(statistics.counts[suspects] - near <= _most_wild(count))
+    gap = min(_WILD_AMONG_MANY, _WILD * math.sqrt(max(1.0, samples.shape[1] / count)))
     return [
         int(suspects[place])
         for place in likely
-        if _has_wild_cell(np.concatenate([cells[:, place] for cells in kept]), statistics.variation)
+        if _has_wild_cell(
+            np.concatenate([cells[:, place] for cells in kept]),
+            gap,
+            elsewhere=float(np.delete(statistics.squares, suspects[place]).sum()),
+        )
     ]
 
 
@@ -83,7 +89,8 @@ def _most_wild(cells: int) -> int:
     return max(2, cells // 33)
 
 
-def _has_wild_cell(column: Array, variation: float) -> bool:
+def _has_wild_cell(column: Array, gap: float, elsewhere: float) -> bool:
+    """`elsewhere` is the variation of all other columns."""
     column = column[~np.isnan(column)].astype(np.float64)
     if len(column) < 5:
         return False
@@ -92,8 +99,6 @@ def _has_wild_cell(column: Array, variation: float) -> bool:
     farthest = np.sort(np.partition(distances, -count)[-count:])
     # In a column that is mostly one value, as counts and flags are, a lone cell matters only if it outweighs all else.
     if np.median(distances) == 0:
-        rest = variation - np.square(distances[distances > farthest[-1] / _WILD]).sum()
-        return bool(
-            farthest[-1] ** 2 > _WILD * max(rest, 0.0) and rest > 0 and farthest[0] < farthest[-1] / _WILD
-        )
-    return bool((farthest[1:] > _WILD * farthest[:-1]).any())
+        rest = elsewhere + np.square(distances[distances <= farthest[-1] / gap]).sum()
+        return bool(0 < _WILD * rest < farthest[-1] ** 2 and farthest[0] < farthest[-1] / gap)
+    return bool((farthest[1:] > gap * farthest[:-1]).any())
