@@ -63,6 +63,8 @@ d4l = Program(
             "run",
             "split",
             "encode",
+            "reconstruct",
+            "score",
             "predict",
             "denoise",
             "bicluster",
