@@ -8,6 +8,8 @@ from typing import Any, get_args
 
 from d4l_net.arrays import Array
 from d4l_net.errors import D4LError, suggest
+from d4l_net.privacy.accounting import DEFAULT_DELTA, Budget
+from d4l_net.privacy.pads import FEWEST_MEMBERS
 from d4l_net.problems.catalog import (
     BUILT_IN,
     Parameters,
@@ -22,6 +24,7 @@ MAX_AGENTS = 4096
 MAX_ATOMS = 8192
 MAX_FEATURES = 1_000_000
 MAX_MESSAGE_BYTES = 512 << 20
+_PRIVATE_STEPS = 20
 
 _TYPE_NAMES = {bool: "true or false", str: "text in quotes", int: "a whole number", float: "a finite number"}
 _BOUNDS = {
@@ -117,14 +120,31 @@ class Job:
     drop: float = _option(
         0.0, "Discard this share of the messages between agents, as a test.", least=0, below=1
     )
-    # The contents of the files that `--init` and `--degradation` name.
+    masks: bool = _option(False, "Hide each site's sums from all others; it takes three agents or more.")
+    epsilon: float | None = _option(
+        None,
+        "Make all that leaves a site (ε, δ)-private for each sample; needs --sample-norm.",
+        least=1e-6,
+        most=1e9,
+    )
+    sample_norm: float | None = _option(
+        None, "With --epsilon: longer prepared samples are cut to this norm.", least=1e-100, most=1e100
+    )
+    delta: float | None = _option(
+        None, "With --epsilon: δ [the lesser of 1e-5 and 1/(10 · samples)].", least=1e-100, below=1
+    )
+    # The contents of the files that `--init`, `--column-scales` and `--degradation` name.
     start: Array | None = None
-    start_columns: tuple[str, ...] = ()  # a model's feature names, which the shards must match
-    column_means: Array | None = None  # with --standardize, those of the model, in place of the sites'
+    start_columns: tuple[str, ...] = ()  # their feature names, which the shards must match
+    column_means: Array | None = None  # with --standardize, a model's or a file's, in place of the sites'
     column_scales: Array | None = None
     degradation: Array | None = None
     biclusters: bool = False  # the default weights are those of a sparse SVD
     reading_rules: int = 2  # a job reads its shards by the rules of the release that began it
+
+    def __post_init__(self) -> None:
+        if self.epsilon is not None and self.steps is None:  # when to stop must not follow from the data
+            object.__setattr__(self, "steps", _PRIVATE_STEPS)
 
     @property
     def kind(self) -> ProblemKind:
@@ -133,7 +153,22 @@ class Job:
     @property
     def quorum(self) -> int:
         """The fewest members with which the job goes on."""
-        return self.min_agents or math.ceil(self.agents / 2)
+        return max(self.min_agents or math.ceil(self.agents / 2), self.fewest_members)
+
+    @property
+    def fewest_members(self) -> int:
+        """Even for a job that has been told to stop."""
+        return FEWEST_MEMBERS if self.masks else 1
+
+    @property
+    def start_option(self) -> str:
+        """The option that gave `start_columns`."""
+        return "--column-scales" if self.start is None else "--init"
+
+    def budget(self, samples: int) -> Budget:
+        """For a job with --epsilon that begins with so many samples over all sites."""
+        assert self.epsilon is not None and self.steps is not None
+        return Budget(self.epsilon, self.delta or min(DEFAULT_DELTA, 1 / (10 * samples)), self.steps)
 
     @property
     def essence(self) -> "Job":
@@ -153,6 +188,7 @@ class Job:
             if getattr(self, name):
                 raise D4LError(f"{flag(name)} does not work with {self.problem}; leave it out")
         check_choices(self._choices)
+        self._check_privacy()
         if self.quorum > self.agents:
             raise D4LError(f"--min-agents {self.quorum} is more than --agents {self.agents}; lower it")
         if self.gamma0 * self.gamma_decay >= 1:
@@ -162,6 +198,40 @@ class Job:
         if self.start is not None and self.atoms not in (None, len(self.start) - self._rank):
             raise D4LError(
                 f"--init holds {len(self.start) - self._rank} atoms, not {self.atoms}; leave out --atoms"
+            )
+
+    def _check_privacy(self) -> None:
+        if self.init == "samples" and (self.masks or self.epsilon is not None):
+            raise D4LError(
+                "--init samples sends raw samples, which --masks and --epsilon cannot hide; leave it out"
+            )
+        if self.masks and min(self.agents, self.min_agents or self.agents) < FEWEST_MEMBERS:
+            raise D4LError(
+                f"--masks needs --agents and --min-agents of {FEWEST_MEMBERS} or more, since of two sites each "
+                "could work out the other's sums from the total; add a site, or use --epsilon"
+            )
+        if self.masks and self.wire == "coded":
+            raise D4LError("--masks needs every bit of a share; use --wire exact")
+        if self.epsilon is None:
+            for name in ("sample_norm", "delta"):
+                if getattr(self, name) is not None:
+                    raise D4LError(f"{flag(name)} makes nothing private by itself; add --epsilon")
+            return
+        if not self.kind.private:
+            able = ", ".join(name for name, kind in BUILT_IN.items() if kind.private)
+            raise D4LError(f"--epsilon does not work with {self.problem}; use one of: {able}")
+        for name in ("huber", "fit_incomplete", "atom_nonzeros"):
+            if getattr(self, name):
+                raise D4LError(f"{flag(name)} does not work with --epsilon; leave it out")
+        if self.sample_norm is None:
+            raise D4LError(
+                "--epsilon needs --sample-norm: about the norm of a prepared sample, known without looking at the "
+                "data; it is 1 with --normalize, and the root of the number of columns with --standardize"
+            )
+        if self.standardize and self.column_scales is None:
+            raise D4LError(
+                "--standardize would give away the sites' means and deviations, which --epsilon forbids; "
+                "give public ones with --column-scales FILE, or use --normalize"
             )
 
     @property

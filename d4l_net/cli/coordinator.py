@@ -72,7 +72,7 @@ def start(
     """Run a job for the agents that join. The same command resumes it; the exit status is 0 once it is done."""
     logs.configure(log_format)
     job, topology = request.load()
-    if job.wire is None and method_of(job).tolerates_rounding:
+    if job.wire is None and method_of(job).tolerates_rounding and not job.masks:
         job = replace(job, wire="coded")
     check_pairing(job, topology)
     if math.isnan(round_interval + dead_after + evict_after):

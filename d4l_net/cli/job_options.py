@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from d4l_net.cli.options import PATH, daemon_option
-from d4l_net.data.job_file import load_job
+from d4l_net.data.job_file import FILE_OPTIONS, load_job
 from d4l_net.job import Job, flag
 from d4l_net.topology.spec import Topology
 
@@ -28,7 +28,8 @@ class JobRequest:
 def job_options(without: Collection[str] = ()) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Add the job's flags to a command, which gets them as one argument, `request`."""
     options = [option for option in _OPTIONS if option.name not in without]
-    names = [option.name for option in options] + ["degradation"] * ("degradation" not in without)
+    files = [name for name in FILE_OPTIONS if name not in without]
+    names = [option.name for option in options] + files
 
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         @wraps(command)
@@ -37,9 +38,8 @@ def job_options(without: Collection[str] = ()) -> Callable[[Callable[..., Any]],
             return command(*arguments, request=JobRequest(job, flags), **values)
 
         decorated: Callable[..., Any] = with_request
-        if "degradation" in names:
-            summary = "low-rank-sparse: the M x M matrix H."
-            decorated = daemon_option("--degradation", metavar="FILE", help=summary)(decorated)
+        for name in reversed(files):
+            decorated = daemon_option(flag(name), metavar="FILE", help=FILE_OPTIONS[name])(decorated)
         for option in reversed(options):
             kind, name, summary = (
                 (get_args(option.type) or (option.type,))[0],

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile, ZipFile
 
+from d4l_net.arrays import Array
 from d4l_net.data.reader import read_samples
 from d4l_net.data.schedules.files import load_topology
 from d4l_net.errors import D4LError, suggest
@@ -13,12 +14,19 @@ from d4l_net.job import Job, typed_option
 from d4l_net.methods.catalog import check_job, method_of
 from d4l_net.methods.fast.sparsity import check_steering
 from d4l_net.model import Model
+from d4l_net.problems.catalog import find_problem
 from d4l_net.store.job_file import current_options
 from d4l_net.store.model_file import load_model
 from d4l_net.topology.spec import BUILTIN, Topology
 
-_KEYS = [option.name for option in fields(Job) if option.metadata] + ["degradation"]
-_NOT_FILES = {"topology": BUILTIN, "init": ("random", "samples"), "degradation": ()}
+#: Options that name a file, whose contents the job then holds.
+FILE_OPTIONS = {
+    "column_scales": "With --standardize: public means and, below them, deviations, in place of the sites' own.",
+    "degradation": "low-rank-sparse: the M x M matrix H.",
+}
+_KEYS = [option.name for option in fields(Job) if option.metadata] + list(FILE_OPTIONS)
+_MOST_FOR_COMPLETE = 32  # agents
+_NOT_FILES = {"topology": BUILTIN, "init": ("random", "samples")} | dict.fromkeys(FILE_OPTIONS, ())
 
 
 def load_job(
@@ -37,7 +45,9 @@ def load_job(
         given["init"] = source.name
         if "atom_nonzeros" in given:
             settings.pop("atom_l1", None)
-    topology = load_topology(given.get("topology", settings.get("topology", Job.topology)))
+    if isinstance(scales := given.pop("column_scales", None), str):
+        settings |= _read_scales(Path(scales), settings | given)
+    topology = load_topology((settings | given).get("topology") or _default_topology(settings | given))
     if topology.agents:
         settings["agents"] = topology.agents
     job = replace(Job(**(settings | given)), topology=topology.name)
@@ -62,7 +72,7 @@ def read_job_file(path: Path) -> dict[str, Any]:
         if key in settings:
             raise D4LError(f"{path}: '{written}' is given twice; keep one")
         try:
-            settings[key] = typed_option("init" if key == "degradation" else key, value)  # here it is a path
+            settings[key] = typed_option("init" if key in FILE_OPTIONS else key, value)  # here it is a path
         except TypeError as error:
             raise D4LError(f"{path}: {written} = {value!r} is unfit; {error}") from None
         if key in _NOT_FILES and value not in _NOT_FILES[key]:
@@ -71,6 +81,38 @@ def read_job_file(path: Path) -> dict[str, Any]:
                 known = f"; {suggest(value, _NOT_FILES[key])}" if _NOT_FILES[key] else "; check the path"
                 raise D4LError(f"{path}: {written} = '{value}' is no file{known}")
     return settings
+
+
+def _default_topology(settings: Mapping[str, Any]) -> str:
+    """Masks must cancel to eleven digits, so they get a schedule that averages exactly, where one is affordable."""
+    agents = settings.get("agents", Job.agents)
+    is_exact = agents & (agents - 1) == 0
+    return (
+        "complete"
+        if settings.get("masks") and not is_exact and agents <= _MOST_FOR_COMPLETE
+        else Job.topology
+    )
+
+
+def _read_scales(path: Path, settings: Mapping[str, Any]) -> dict[str, Array | tuple[str, ...] | None]:
+    if not settings.get("standardize"):
+        raise D4LError("--column-scales has no meaning by itself; add --standardize")
+    if settings.get("start") is not None:
+        raise D4LError(
+            "--column-scales does not go with an --init file; a model brings its own, so leave one out"
+        )
+    table = read_samples(path, dtype="float64")
+    if len(table.samples) != 2 or table.samples[1].min() <= 0:
+        raise D4LError(
+            f"{path}: --column-scales needs two rows under the columns' names: "
+            "the means, and then the deviations, which must be above 0"
+        )
+    shifts = not find_problem(settings.get("problem", Job.problem)).nonnegative
+    return {
+        "start_columns": table.columns or (),
+        "column_means": table.samples[0] if shifts else None,
+        "column_scales": table.samples[1],
+    }
 
 
 def _start_from(source: Path, problem: str | None) -> dict[str, Any]:

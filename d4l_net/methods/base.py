@@ -11,6 +11,7 @@ from d4l_net.blocks import dense_view, store_of
 from d4l_net.job import Job
 from d4l_net.methods.coding import solve_codes
 from d4l_net.methods.pacing import Cue, Pacer
+from d4l_net.privacy.vault import Vault
 from d4l_net.problems.catalog import Parameters, build_problem
 from d4l_net.problems.losses import Batch
 
@@ -57,6 +58,8 @@ class Method(ABC):
     mixes: ClassVar[bool] = True
     #: Whether a step waits until the last has spread. The ratios are then good, whatever an agent's weight.
     waits_for_spread: ClassVar[bool] = False
+    #: Whether `begin` gives the network a term even before the first step, which must then wait for it.
+    starts_with_sums: ClassVar[bool] = False
     #: Whether rounds go on after the last step until the copies agree, and the codes are then solved for them.
     closes: ClassVar[bool] = False
     #: Whether coded shares are its default on a real network.
@@ -65,6 +68,8 @@ class Method(ABC):
     needs_quadratic: ClassVar[bool] = False
     #: Whether blocks of sparse samples may stay sparse, where the loss allows. Else each is made dense in turn.
     takes_sparse: ClassVar[bool] = False
+    #: The site's, for a method that releases noisy sums. The agent sets it before `begin`.
+    vault: Vault
 
     def __init__(self, job: Job, parameters: Parameters, batch: Batch, agent: int) -> None:
         self.job, self.parameters, self.batch, self.agent = job, parameters, batch, agent
@@ -82,6 +87,14 @@ class Method(ABC):
     @property
     def tracked_size(self) -> int:
         return 0
+
+    def tracked_norms(self) -> Array:
+        """For each tracked entry, about the norm of the pooled sum that it is part of, from public figures alone."""
+        return np.ones(self.tracked_size)
+
+    def released_code_energy(self) -> Array | None:
+        """For a method that adds noise: each atom's sum of squared codes, as its last noisy sums have it."""
+        return None
 
     @staticmethod
     def probes(seed: int, step: int, agents: int) -> Array | None:

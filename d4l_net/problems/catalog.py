@@ -65,6 +65,7 @@ class ProblemKind:
     sparse_atoms: bool = False  # the atoms are penalised by default
     nonnegative: bool = False  # codes and atoms are, so samples should be too
     steady_codes: bool = False  # a classifier reads them, so they get a real ridge by default
+    private: bool = False  # one sample's part in its sums can be bounded, as --epsilon needs
 
 
 def _codes(parameters: Parameters) -> Regulariser:
@@ -109,9 +110,9 @@ def _low_rank_sparse(parameters: Parameters) -> Problem:
 
 
 BUILT_IN = {
-    "elastic-net": ProblemKind(_elastic_net),
-    "nnsc": ProblemKind(_nnsc, nonnegative=True),
-    "spca": ProblemKind(_elastic_net, sparse_atoms=True),
+    "elastic-net": ProblemKind(_elastic_net, private=True),
+    "nnsc": ProblemKind(_nnsc, nonnegative=True, private=True),
+    "spca": ProblemKind(_elastic_net, sparse_atoms=True, private=True),
     "supervised": ProblemKind(
         _supervised,
         options=("classifier_norm", "classifier_offset", "label_weight"),

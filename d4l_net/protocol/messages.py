@@ -5,6 +5,7 @@ from msgspec import Struct
 from d4l_net.arrays import Array, Count, Finite
 from d4l_net.errors import ErrorKind
 from d4l_net.job import Job
+from d4l_net.privacy.veils import Veiled
 from d4l_net.problems.catalog import Parameters
 from d4l_net.shards.agreement import Agreement
 from d4l_net.shards.facts import ShardFacts
@@ -75,6 +76,7 @@ class Ready(Fields):
     name: str = ""  # of its shard, where the id picks one
     epoch: Count = 0  # of the newest order that it has seen, in case the coordinator's checkpoint is older
     serial: Count = 0
+    mask_key: bytes = b""  # under --masks: this process's public key for agreeing on them
 
 
 class Pulse(Fields):
@@ -91,17 +93,19 @@ class Pulse(Fields):
 
 
 class Answer(Fields):
-    """The reply to the order with this epoch and serial."""
+    """The reply to the order with this epoch and serial. A field that is masked or withheld has its default."""
 
     epoch: Count
     serial: Count
+    veiled: dict[str, Veiled] = {}  # the masked fields, by name
 
 
-class Surveyed(Answer):
-    statistics: Statistics
+class Surveyed(Answer, kw_only=True):
+    statistics: Statistics | None = None
+    doubtful: Count = 0  # 1 if the site's own checks found something
 
 
-class Report(Answer):
+class Report(Answer, kw_only=True):
     step: Count
     weight: Finite
     probe_error: Finite = 0.0
@@ -116,18 +120,20 @@ class Report(Answer):
     sketch: Array | None = None
 
 
-class Copy(Answer):
+class Copy(Answer, kw_only=True):
     dictionary: Array
 
 
-class Evaluation(Answer):
-    objective: Finite  # f_i + g_i at the mean dictionary
-    code_stationarity: Finite
-    gradient: Array  # K x W
-    usage: Array  # K: how many of its codes use each atom
-    code_energy: Array  # K: the sum of each atom's squared codes
-    squared_error: Finite  # of the fit
-    statistics: Statistics  # of the prepared samples
+class Evaluation(Answer, kw_only=True):
+    objective: Finite = 0.0  # f_i + g_i at the mean dictionary
+    code_stationarity: Finite = 0.0
+    gradient: Array | None = None  # K x W
+    usage: Array | None = None  # K: how many of its codes use each atom
+    code_energy: Array | None = None  # K: the sum of each atom's squared codes
+    squared_error: Finite = 0.0  # of the fit
+    statistics: Statistics | None = None  # of the prepared samples
+    uncoded: Count = 0  # 1 if all of its codes are zero, though its samples are not
+    releases: Count = 0  # the noisy sums that it has sent in this job
 
 
 class Leave(Fields):
@@ -212,6 +218,9 @@ class Survey(Order):
     """Before the first epoch: asks for the statistics that the samples would have under this agreement."""
 
     agreement: Agreement
+    samples: Count  # over all sites
+    partners: tuple[bytes, ...] = ()  # the keys of the members with whom the receiver shares masks
+    pooled: Statistics | None = None  # of all samples as read, for sites that must check their own
 
 
 class Links(Fields):
@@ -238,6 +247,7 @@ class Roster(Order):
     coded: bool = False
     adopting: bool = False  # an epoch that only hands the dictionary to agents that are behind
     listener: bool = False  # the receiver is one of those
+    partners: tuple[bytes, ...] = ()  # as in a Survey
 
 
 class Tick(Order):

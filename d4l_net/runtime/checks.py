@@ -57,7 +57,7 @@ def check_tables(job: Job, tables: Mapping[str, Table]) -> None:
     if job.start_columns:
         reference, others = (
             replace(reference, features=len(job.start_columns), columns=job.start_columns),
-            "--init",
+            job.start_option,
         )
     for name, own in facts.items():
         if reason := misfit(own, reference, others):

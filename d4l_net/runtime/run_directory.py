@@ -132,9 +132,8 @@ class RunDirectory(Journal):
             old, new = saved.job.get(option.name, option.default), getattr(self.job, option.name)
             if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
                 if not np.array_equal(old, new):
-                    return (
-                        f"its {flag(option.name if option.name == 'degradation' else 'init')} file differed"
-                    )
+                    source = {"degradation": "--degradation", "start": "--init"}.get(option.name)
+                    return f"its {source or self.job.start_option} file differed"
             elif old != new and option.metadata and not option.metadata.get("adjustable"):
                 return f"its {flag(option.name)} was {'not given' if old is None else old}"
         if json.dumps(saved.topology, sort_keys=True) != json.dumps(self.topology.to_dict(), sort_keys=True):

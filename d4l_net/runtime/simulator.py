@@ -2,11 +2,12 @@
 
 import heapq
 import math
+import os
 import random
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
 
@@ -19,7 +20,8 @@ from d4l_net.errors import D4LError, ErrorKind
 from d4l_net.job import Job
 from d4l_net.methods.catalog import method_of
 from d4l_net.model import Model
-from d4l_net.protocol.actions import Action, Exit, Measure, Pool, Publish, Send, Work
+from d4l_net.privacy.vault import Vault
+from d4l_net.protocol.actions import Action, Exit, Measure, Note, Pool, Publish, Send, Work
 from d4l_net.protocol.agent.learner import Snapshot
 from d4l_net.protocol.agent.machine import Agent
 from d4l_net.protocol.coordinator.machine import Coordinator, CoordinatorState
@@ -43,6 +45,8 @@ class MemorySite:
     saved: Snapshot | None = None
     shard_name: str = ""
     policy: Policy = PERMISSIVE
+    vault: Vault = field(default_factory=lambda: Vault(os.urandom))
+    notes: list[Note] = field(default_factory=list)  # that may not leave the site
     model: Model | None = None  # the agent's own result
     codes: Array | None = None
 
@@ -51,6 +55,9 @@ class MemorySite:
 
     def deliver(self, model: Model, codes: Array) -> None:
         self.model, self.codes = model, codes
+
+    def advise(self, note: Note) -> None:
+        self.notes.append(note)
 
     def inherit(self, job_id: str, job: Job, model: Model) -> None:
         raise AssertionError("a simulation has one job, and so no earlier one")

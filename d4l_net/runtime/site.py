@@ -16,13 +16,17 @@ from d4l_net.data.shards import list_shards
 from d4l_net.errors import D4LError, ErrorKind, explain
 from d4l_net.job import Job
 from d4l_net.model import Model
+from d4l_net.privacy.vault import Vault
+from d4l_net.protocol.actions import Note
 from d4l_net.protocol.agent.learner import Snapshot
 from d4l_net.protocol.messages import Hello, Welcome
 from d4l_net.protocol.policy import Policy
 from d4l_net.runtime.checks import facts_of, fingerprint, make_shard, reading_precision
+from d4l_net.runtime.logs import log_note
 from d4l_net.runtime.names import site_name
 from d4l_net.runtime.results import write_results
 from d4l_net.runtime.state_directory import StateDirectory, mark_job, unmark_job
+from d4l_net.runtime.vault import DiskVault, discard_releases
 from d4l_net.shards.columns import column_order, misfit
 from d4l_net.shards.facts import ShardFacts
 from d4l_net.shards.shard import Shard
@@ -142,6 +146,7 @@ class DiskSite:
         count, features = shard.facts.samples, shard.facts.features
         self.state.record("read", job_id=welcome.job_id, data=str(data), samples=count, features=features)
         self._job_id = welcome.job_id
+        self.vault = self._open_vault(welcome)
         if saved:
             log.info("resuming from step %d", saved.step)
             self._saved = Snapshot(saved.step, saved.dictionary, saved.codes)
@@ -157,6 +162,18 @@ class DiskSite:
         """This process took part in no epoch."""
         if self._is_new and self.state.stay:
             unmark_job(self._folder)
+
+    def _open_vault(self, welcome: Welcome) -> Vault:
+        # Where agents share a directory, each shard has a ledger of its own.
+        home = self.state.root / str(welcome.agent) if self._shards else self.state.root
+        vault = DiskVault(home, self._folder, welcome.job_id)
+        if self.policy.max_epsilon is not None and not vault.ledger_path.exists():
+            text = "%s is a new ledger, so 'max-epsilon' counts from zero; to count further jobs in it, use --stay"
+            log.warning(text, vault.ledger_path)
+        return vault
+
+    def advise(self, note: Note) -> None:
+        log_note(note)
 
     def _refuse_foreign_state(self, saved: AgentCheckpoint | None, welcome: Welcome, data: Path) -> None:
         path = self._checkpoints.path
@@ -213,3 +230,4 @@ class DiskSite:
     def discard_checkpoints(self) -> None:
         """Once the results are written, the checkpoints are only a second and third copy of the codes."""
         self._checkpoints.remove()
+        discard_releases(self._checkpoints.path.parent)

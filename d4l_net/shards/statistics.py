@@ -68,6 +68,19 @@ class Statistics:
             energy=self.energy + other.energy,
         )
 
+    def __sub__(self, part: "Statistics") -> "Statistics":
+        """Of the cells that are not in `part`."""
+        counts = np.maximum(self.counts - part.counts, 0)
+        means = self.means + (self.means - part.means) * part.counts / np.maximum(counts, 1)
+        between = (means - part.means) ** 2 * counts * part.counts / np.maximum(self.counts, 1)
+        return Statistics(
+            counts=counts,
+            means=means,
+            squares=np.maximum(self.squares - part.squares - between, 0),
+            nonzeros=np.maximum(self.nonzeros - part.nonzeros, 0),
+            energy=max(self.energy - part.energy, 0.0),
+        )
+
     def has_width(self, features: int) -> bool:
         """For statistics from a peer: whether they could describe that many columns."""
         parts = (self.counts, self.squares, self.nonzeros)

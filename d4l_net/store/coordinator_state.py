@@ -38,12 +38,12 @@ class StoredDoubt(Struct):
 
 class StoredResult(Struct):
     dictionary: Array
-    objective: float
+    objective: float | None
     consensus_error: float
-    stationarity: float
+    stationarity: float | None
     unused_atoms: tuple[int, ...]
     duplicate_atoms: tuple[int, ...]
-    nonzeros: int
+    nonzeros: int | None
     r2: float | None
     shares: tuple[float, ...]
 

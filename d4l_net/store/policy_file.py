@@ -14,3 +14,6 @@ class StoredPolicy(Struct, rename="kebab"):
     min_samples: Annotated[int, Meta(ge=0)] = 1
     min_agents: Annotated[int, Meta(ge=0)] = 1
     problems: tuple[str, ...] | None = None
+    require_masks: bool = False
+    max_epsilon: Annotated[float, Meta(ge=0, le=1e9)] | None = None
+    delta: Annotated[float, Meta(ge=1e-100, lt=1)] = 1e-5

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from d4l_net.methods.fast.cue import Move, Pace
 from d4l_net.methods.fast.probes import draw_probes
 from d4l_net.methods.fast.reseeding import UNUSED, merge_cheapest_pair, relief_by_age, unused_atoms
 from d4l_net.methods.fast.sparsity import SparsityPacer
-from d4l_net.methods.pacing import Cue
+from d4l_net.methods.pacing import Cue, Pacer
 from d4l_net.methods.solvers import fista
 from d4l_net.methods.starts import random_dictionary
 from d4l_net.problems.catalog import Parameters, build_problem
@@ -27,7 +28,7 @@ _REVIVAL_STEPS = range(6, 31, 6)
 class Fast(Method):
     """A step minimises the tracked quadratic model of the whole loss, extrapolates, and updates the codes."""
 
-    pacer = SparsityPacer
+    pacer: ClassVar[type[Pacer]] = SparsityPacer
     default_precision = "float32"
     waits_for_spread = True
     closes = True
@@ -48,6 +49,16 @@ class Fast(Method):
     @property
     def tracked_size(self) -> int:
         return self.shape[0] * self.shape[1] + self._groups * len(self._upper[0])
+
+    def tracked_norms(self) -> Array:
+        """The sums as they would be if all samples were one of the usual size."""
+        parameters, (atoms, features) = self.parameters, (self.shape[0], self.parameters.features)
+        sample = Batch(np.full((1, features), parameters.scale / math.sqrt(features)), np.ones(1))
+        code = np.full((1, atoms), parameters.scale / parameters.atom_norm / math.sqrt(atoms))
+        curvature = self.problem.loss.quadratic_model(random_dictionary(self), code, sample).curvature
+        norms = parameters.samples * np.linalg.norm(curvature, axis=(1, 2))  # one for each group
+        linear = np.broadcast_to(np.repeat(norms * max(1.0, parameters.atom_norm), features), self.shape)
+        return self._pack(np.broadcast_to(norms[:, None, None], curvature.shape), linear)
 
     def understands(self, cue: Cue) -> bool:
         try:
@@ -179,7 +190,8 @@ class Fast(Method):
     def _code_step(self, network: Network, proposal: Array, step: int) -> float:
         """Update the codes, contribute their quadratic model, and estimate f_i + g_i."""
         model = self._codes.run(proposal, self._pace.fraction, self._relief(step))
-        self._own_diagonal = np.diagonal(model.curvature, axis1=1, axis2=2)
+        if not self.job.masks:  # a floor of its own would show in its dictionary
+            self._own_diagonal = np.diagonal(model.curvature, axis1=1, axis2=2)
         network.contribute(self._pack(model.curvature, model.linear))
         return model.value
 

@@ -12,10 +12,13 @@ from d4l_net.methods.base import Estimates
 from d4l_net.methods.catalog import method_of
 from d4l_net.methods.fit import measure_fit
 from d4l_net.methods.starts import first_dictionary, seeded
+from d4l_net.privacy.pads import Pads
+from d4l_net.privacy.vault import Vault
 from d4l_net.problems.catalog import Parameters
 from d4l_net.problems.losses import Batch
 from d4l_net.protocol.messages import SKETCH_WIDTH, UNSPREAD, Evaluate, Evaluation, Roster
 from d4l_net.protocol.mixing.coded import CodedPushSum
+from d4l_net.protocol.mixing.masked import MaskedPushSum
 from d4l_net.protocol.mixing.pushsum import Gossip, PushSum
 from d4l_net.shards.agreement import Agreement
 from d4l_net.shards.shard import Shard
@@ -39,6 +42,7 @@ class Learner:
         shard: Shard,
         agent: int,
         saved: Snapshot | None,
+        vault: Vault,
     ) -> None:
         shard.prepare(agreement)
         signs = None
@@ -47,6 +51,7 @@ class Learner:
         self.job, self.agreement = job, agreement
         self._statistics = shard.survey(agreement)
         self.method = method_of(job)(job, parameters, Batch(shard.samples, signs), agent)
+        self.method.vault = vault
         if saved and saved.codes is not None:
             self.method.codes = saved.codes
         self.snapshot = saved or Snapshot(0, first_dictionary(self.method), self.method.codes)
@@ -62,7 +67,7 @@ class Learner:
         )
         self._sketch_edges = np.arange(SKETCH_WIDTH) * entries // SKETCH_WIDTH
 
-    def begin(self, roster: Roster) -> None:
+    def begin(self, roster: Roster, pads: Pads | None) -> None:
         method = self.method
         self.roster, self.final, self._probe_mean = roster, None, None
         dictionary, method.fallback = method.problem.project(self._settled()), None
@@ -72,14 +77,18 @@ class Learner:
                 roster.epoch, dictionary, 0, roster.agents, weight=float(not roster.listener)
             )
             return
-        mixer = CodedPushSum if roster.coded else PushSum if method.mixes else Gossip
-        self.mixer = mixer(roster.epoch, dictionary, method.tracked_size, roster.agents)
+        if pads:
+            self.mixer = MaskedPushSum(roster.epoch, dictionary, method.tracked_norms(), roster.agents, pads)
+        else:
+            mixer = CodedPushSum if roster.coded else PushSum if method.mixes else Gossip
+            self.mixer = mixer(roster.epoch, dictionary, method.tracked_size, roster.agents)
+        self.mixer.step = roster.step
         if self._adopted:
             method.adopt(dictionary)
         self._adopted = False
         method.begin(self.mixer, roster.step)
         self._keep(roster.step)
-        if roster.step:
+        if roster.step or method.starts_with_sums:
             self._renew_probe(roster.step)
 
     def _settled(self) -> Array:
@@ -87,6 +96,7 @@ class Learner:
         return self.mixer.dictionary() if self.method.fallback is None else self.method.fallback
 
     def step(self, step: int) -> None:
+        self.mixer.step = step
         if self.method.waits_for_spread or not self.mixer.starved:
             with np.errstate(all="ignore"):
                 self.estimates = self.method.step(self.mixer, step)
@@ -134,6 +144,7 @@ class Learner:
         dictionary = order.dictionary.astype(method.dtype)
         objective, stationarity, gradient = method.problem.assess(dictionary, method.codes, method.batch)
         fit = measure_fit(method, dictionary)
+        released = method.released_code_energy()
         return Evaluation(
             epoch=order.epoch,
             serial=order.serial,
@@ -141,9 +152,11 @@ class Learner:
             code_stationarity=stationarity,
             gradient=self._for_the_wire(gradient),
             usage=fit.usage,
-            code_energy=fit.code_energy,
+            code_energy=fit.code_energy if released is None else released,
             squared_error=fit.squared_error,
             statistics=self._statistics,
+            uncoded=int(bool(self._statistics.energy) and not fit.usage.any()),
+            releases=len(method.vault.charges),
         )
 
     def _for_the_wire(self, values: Array) -> Array:

@@ -193,7 +193,7 @@ class Agent:
 
     def _ready(self, runner: Runner) -> Ready:
         epoch, serial = runner.number
-        return Ready(
+        ready = Ready(
             address=self._address,
             key=self._key,
             shard=runner.shard.facts,
@@ -203,7 +203,9 @@ class Agent:
             name=self._site.shard_name,
             epoch=epoch,
             serial=serial,
+            mask_key=runner.gate.mask_key,
         )
+        return runner.gate.screen(ready)
 
     def _on_pong(self, pong: Pong, now: float) -> list[Action]:
         if not pong.known:

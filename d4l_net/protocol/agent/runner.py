@@ -9,9 +9,12 @@ import numpy as np
 from d4l_net.arrays import Array
 from d4l_net.job import Job
 from d4l_net.model import Model, assemble
+from d4l_net.privacy.vault import Vault
 from d4l_net.problems.catalog import Parameters
-from d4l_net.protocol.actions import Action, Admit, Pool, Send, Work
+from d4l_net.protocol.actions import Action, Admit, Note, Pool, Send, Work
 from d4l_net.protocol.agent.exchange import Exchange
+from d4l_net.protocol.agent.gate import Gate
+from d4l_net.protocol.agent.introspection import about_own_data, about_own_fit
 from d4l_net.protocol.agent.learner import Learner, Snapshot
 from d4l_net.protocol.messages import (
     MOST_ROUNDS_A_TICK,
@@ -34,6 +37,7 @@ from d4l_net.protocol.messages import (
 from d4l_net.protocol.policy import Policy
 from d4l_net.shards.agreement import Agreement
 from d4l_net.shards.shard import Shard
+from d4l_net.shards.statistics import Statistics
 
 
 class Site(Protocol):
@@ -45,9 +49,15 @@ class Site(Protocol):
     @property
     def policy(self) -> Policy: ...
 
+    #: For the job whose shard has been loaded.
+    vault: Vault
+
     def load(self, welcome: Welcome) -> tuple[Shard, Snapshot | None]: ...
 
     def deliver(self, model: Model, codes: Array) -> None: ...
+
+    def advise(self, note: Note) -> None:
+        """Tell the people at the site what may not leave it."""
 
     def inherit(self, job_id: str, job: Job, model: Model) -> None:
         """Code the samples with the model of an earlier job, and write that job's results."""
@@ -68,6 +78,7 @@ class Runner:
     ) -> None:
         self.activity = Activity.IDLE
         self.shard = shard
+        self.gate = Gate(welcome.job, site.vault)
         self.learner: Learner | None = None
         self.exchange: Exchange | None = None
         self.rejected = 0  # bad messages since the last report
@@ -153,7 +164,8 @@ class Runner:
         """Whether a coordinator in good order could have sent it."""
         features, learner = self.shard.facts.features, self.learner
         if isinstance(order, Survey):
-            return _describes(order.agreement, self.shard)
+            comparable = order.pooled is None or order.pooled.has_width(features)
+            return _describes(order.agreement, self.shard) and comparable and order.samples > 0
         if isinstance(order, Roster):
             return (
                 order.parameters.features == features
@@ -186,10 +198,13 @@ class Runner:
     def _compute(self, order: AnyOrder) -> AnyAnswer | None:
         """All that is too slow for the event loop. Returns the answer, where it follows from the work alone."""
         if isinstance(order, Survey):
-            return Surveyed(order.epoch, order.serial, self.shard.survey(order.agreement))
+            return self._survey(order)
         if isinstance(order, Roster):
             self._site.policy.check_members(order.agents)
-            self._learner_for(order.parameters, order.agreement).begin(order)
+            self._consent(order.parameters.samples, order.partners)
+            if self.learner is None and order.step:  # it may have missed the survey
+                self._check_own_data(order.agreement, None)
+            self._learner_for(order.parameters, order.agreement).begin(order, self.gate.pads)
             return None
         if isinstance(order, Finish):
             self._deliver(order)
@@ -199,15 +214,42 @@ class Runner:
             self.learner.step(order.step)
             return None
         if isinstance(order, Collect):
-            return Copy(order.epoch, order.serial, self.learner.finish())
+            return self.gate.screen(Copy(order.epoch, order.serial, dictionary=self.learner.finish()))
         if isinstance(order, Evaluate):
-            return self.learner.evaluate(order)
+            return self._evaluate(self.learner, order)
         assert_never(order)
+
+    def _consent(self, samples: int, partners: tuple[bytes, ...]) -> None:
+        self._site.policy.check_budget(self._welcome.job, samples, self._site.vault)
+        self.gate.pair(partners)
+
+    def _survey(self, order: Survey) -> Surveyed:
+        self._consent(order.samples, order.partners)
+        is_last = order.pooled is not None or self._welcome.job.epsilon is not None
+        doubtful = is_last and self._check_own_data(order.agreement, order.pooled)
+        statistics = self.shard.survey(order.agreement)
+        return self.gate.screen(
+            Surveyed(order.epoch, order.serial, statistics=statistics, doubtful=int(doubtful))
+        )
+
+    def _check_own_data(self, agreement: Agreement, pooled: Statistics | None) -> bool:
+        notes = about_own_data(self._welcome, self.shard, agreement, pooled)
+        for note in notes:
+            self._site.advise(note)
+        return bool(notes)
+
+    def _evaluate(self, learner: Learner, order: Evaluate) -> Evaluation:
+        evaluation, parameters = learner.evaluate(order), learner.method.parameters
+        for note in about_own_fit(self._welcome.job, evaluation):
+            self._site.advise(note)
+        return self.gate.screen(evaluation, gradient_size=parameters.samples * parameters.scale**2)
 
     def _learner_for(self, parameters: Parameters, agreement: Agreement) -> Learner:
         if self.learner is None:
             welcome = self._welcome
-            self.learner = Learner(welcome.job, parameters, agreement, self.shard, welcome.agent, self._saved)
+            self.learner = Learner(
+                welcome.job, parameters, agreement, self.shard, welcome.agent, self._saved, self._site.vault
+            )
         return self.learner
 
     def _deliver(self, finish: Finish) -> None:
@@ -271,7 +313,7 @@ class Runner:
             sketch=learner.sketch() if isinstance(order, Tick) else None,
         )
         self._step_seconds, self._bytes_sent, self.rejected = 0.0, 0, 0
-        return self._reply(report)
+        return self._reply(self.gate.screen(report))
 
     def _reply(self, answer: AnyAnswer) -> list[Action]:
         self._answer = answer

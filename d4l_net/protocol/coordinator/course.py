@@ -15,7 +15,7 @@ from d4l_net.protocol.coordinator.closing import Closing
 from d4l_net.protocol.coordinator.epoch import Epoch
 from d4l_net.protocol.coordinator.figures import Figures
 from d4l_net.protocol.coordinator.gathering import Gathering, Terms
-from d4l_net.protocol.coordinator.membership import Membership, Presence, Seat
+from d4l_net.protocol.coordinator.membership import Membership, Presence, Seat, mask_partners
 from d4l_net.protocol.coordinator.result import Collection, Result
 from d4l_net.protocol.coordinator.roll import Roll
 from d4l_net.protocol.messages import (
@@ -30,7 +30,9 @@ from d4l_net.protocol.messages import (
     Roster,
     Tick,
 )
+from d4l_net.protocol.mixing.masked import masked_threshold
 from d4l_net.protocol.timing import Timing
+from d4l_net.protocol.totals import total
 from d4l_net.shards.doubts import Doubt
 from d4l_net.shards.facts import ShardFacts
 from d4l_net.topology.spec import Topology
@@ -141,9 +143,8 @@ class Course:
         ready, progress = self._membership.having(Presence.READY), self.progress
         if not progress.stopping and self._pacer.has_steps_left(progress.step):
             return ready
-        return [seat for seat in ready if seat.account.member and seat.account.fitted] or (
-            [] if progress.stopping else ready
-        )
+        fitted = [seat for seat in ready if seat.account.member and seat.account.fitted]
+        return fitted if len(fitted) >= self._job.fewest_members else [] if progress.stopping else ready
 
     def _regroup(self, now: float) -> list[Action]:
         """After a change of members: wait for some, start a new epoch, or go on as before."""
@@ -164,6 +165,8 @@ class Course:
     def _begin_epoch(self, now: float) -> list[Action]:
         progress, pacer, seats = self.progress, self._pacer, self._candidates()
         assert progress.terms is not None and pacer is not None
+        if not seats:
+            return self._finish_empty()
         # Steps that no member remembers are gone, and are taken again.
         reached, progress.step = progress.step, max(seat.step for seat in seats)
         data = {seat.agent: seat.offer.shard for seat in seats if seat.offer}
@@ -176,7 +179,7 @@ class Course:
         self.epoch = epoch = Epoch(self._job, self._topology, peers, progress.round, before=self.epoch)
         self.phase = Phase.ADOPTING if listeners else Phase.LEARNING
         self._data, self._tick = data, None
-        if progress.step:
+        if progress.step or method_of(self._job).starts_with_sums:
             self._renew_probes(epoch, progress.step)
         progress.epoch, serial = self.roll.next_number(new_epoch=True)
         rosters = {
@@ -195,6 +198,7 @@ class Course:
                 coded=self._job.wire == "coded" and not listeners,
                 adopting=bool(listeners),
                 listener=agent in listeners,
+                partners=mask_partners(seats, position),
             )
             for position, agent in enumerate(epoch.peers)
         }
@@ -221,11 +225,10 @@ class Course:
         progress.round = tick.round + tick.rounds
         if tick.step:
             progress.step = tick.step
-            latest["objective"] = sum(report.objective for report in reports.values())
+            latest["objective"] = objective = total(self._job, reports.values(), "objective")
             latest["stationarity"] = max(report.stationarity for report in reports.values())
-            pacer.record(
-                tick.step, latest["objective"], max(report.atom_nonzeros for report in reports.values())
-            )
+            if objective is not None:
+                pacer.record(tick.step, objective, max(report.atom_nonzeros for report in reports.values()))
             progress.pacer, progress.terms = pacer.memory, Terms(pacer.parameters, progress.terms.agreement)
         elif self.phase == Phase.CLOSING and self._closing:
             self._closing.record(latest["consensus_error"], 0 if epoch.is_split else tick.rounds)
@@ -288,7 +291,7 @@ class Course:
         informed = (
             method_of(self._job).mixes or before is not None
         )  # else a step needs the neighbours' copies first
-        has_spread = self.figures.latest["probe_error"] < pacer.threshold
+        has_spread = self.figures.latest["probe_error"] < self._threshold(epoch, pacer.threshold)
         steps = self.phase == Phase.LEARNING and not epoch.is_split and informed and has_spread
         step = progress.step + 1 if steps else 0
         self._tick = tick = Tick(
@@ -304,6 +307,9 @@ class Course:
             {to: replace(tick, restore=gaps[to]) if to in gaps else tick for to in epoch.peers}, now
         )
 
+    def _threshold(self, epoch: Epoch, wanted: float) -> float:
+        return masked_threshold(self.progress.round - epoch.began) if self._job.masks else wanted
+
     def _rounds_to_order(self, epoch: Epoch, pacer: Pacer, step: int) -> int:
         first, parameters = self.progress.round, pacer.parameters
         if not method_of(self._job).waits_for_spread or self.phase == Phase.ADOPTING:
@@ -313,11 +319,11 @@ class Course:
         most = 1 if epoch.is_split else min(MOST_ROUNDS_A_TICK, fitting, left)
         if self.phase == Phase.LEARNING:
             if not step:
-                return epoch.forecast.spread(first, most, pacer.threshold)
+                return epoch.forecast.spread(first, most, self._threshold(epoch, pacer.threshold))
             self._renew_probes(epoch, step)
             # After the last step only the dictionary need travel.
             return epoch.forecast.spread(
-                first, 1 if pacer.may_end_with(step) else most, pacer.usual_threshold
+                first, 1 if pacer.may_end_with(step) else most, self._threshold(epoch, pacer.usual_threshold)
             )
         if self._tick is None or self._closing is None:
             return 1
@@ -342,7 +348,9 @@ class Course:
         return self._finish([self._measure(estimated=False), Conclude()])
 
     def _finish_empty(self) -> list[Action]:
-        return self._finish([Note("stop", "stopped with no agents to collect a model from", warning=True)])
+        return self._finish(
+            [Note("stop", "stopped with too few agents to collect a model from", warning=True)]
+        )
 
     def _finish(self, first: list[Action]) -> list[Action]:
         self.phase, self.awaited = Phase.FINISHING, None

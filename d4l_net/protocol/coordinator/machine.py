@@ -294,7 +294,7 @@ class Coordinator:
         order = self.course.roll.owed_by(seat)
         if order is None or (answer.epoch, answer.serial) != (order.epoch, order.serial):
             return
-        if not answers(order, answer, self.course.progress.terms):
+        if not answers(self.job, order, answer, self.course.progress.terms):
             self.rejected += 1
             return
         self.course.roll.accept(seat, answer)

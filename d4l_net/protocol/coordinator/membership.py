@@ -1,13 +1,14 @@
 """Who holds which agent id, and what the coordinator knows of each."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from itertools import count
 
 from d4l_net.errors import ErrorKind
 from d4l_net.job import MAX_AGENTS
+from d4l_net.privacy.pads import partners_of
 from d4l_net.protocol.actions import Action, Note, Send
 from d4l_net.protocol.messages import Hello, Peer, Pulse, Ready, Refusal, Report
 
@@ -276,6 +277,14 @@ class Membership:
             else:
                 missing.append(agent)
         return missing
+
+
+def mask_partners(seats: Sequence[Seat], position: int) -> tuple[bytes, ...]:
+    """The keys of those with whom that seat shares masks; none in a job without them."""
+    own = seats[position].offer
+    if own is None or not own.mask_key:
+        return ()
+    return partners_of(position, [seat.offer.mask_key for seat in seats if seat.offer])
 
 
 def barring(seat: Seat) -> Refusal:

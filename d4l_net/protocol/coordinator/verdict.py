@@ -12,6 +12,7 @@ from d4l_net.problems.catalog import Parameters
 from d4l_net.protocol.coordinator.closing import tolerance
 from d4l_net.protocol.coordinator.course import Course
 from d4l_net.protocol.coordinator.membership import Membership, Presence
+from d4l_net.protocol.coordinator.private_doubts import doubts_about_noise, doubts_about_uncoded
 from d4l_net.protocol.coordinator.result import Result
 from d4l_net.protocol.messages import Evaluation
 from d4l_net.shards.doubts import Doubt, DoubtKind
@@ -26,7 +27,11 @@ def doubts_about_result(job: Job, course: Course, membership: Membership) -> lis
     assert progress.result is not None and progress.terms is not None and collection is not None
     result = progress.result
     doubts = list(_about_fit(job, result, progress.terms.parameters))
-    if result.nonzeros:
+    if job.epsilon is not None:
+        doubts += doubts_about_noise(job, progress.terms.parameters, collection)
+    elif result.nonzeros and job.masks:
+        doubts += doubts_about_uncoded(round(collection.total("uncoded")))
+    elif result.nonzeros:
         doubts += _about_sites(collection.evaluations, membership)
     doubts += _about_members(membership)
     if collection.ending == Ending.LIMIT:
@@ -39,7 +44,7 @@ def doubts_about_result(job: Job, course: Course, membership: Membership) -> lis
 
 
 def _about_fit(job: Job, result: Result, parameters: Parameters) -> Iterator[Doubt]:
-    if not result.nonzeros:
+    if result.nonzeros == 0:
         variation = None if parameters.spread is None else parameters.spread**2
         default = replace(job, l1=None).parameters(
             parameters.features, 1, parameters.scale**2, parameters.classes, variation
@@ -67,17 +72,16 @@ def _about_fit(job: Job, result: Result, parameters: Parameters) -> Iterator[Dou
 
 def _about_sites(evaluations: Mapping[int, Evaluation], membership: Membership) -> Iterator[Doubt]:
     """A site of another class may have larger errors, or more of its samples unexplained; an odd one has both."""
-    if silent := [
-        agent for agent, own in evaluations.items() if own.statistics.energy and not own.usage.any()
-    ]:
+    parts = [own.statistics for own in evaluations.values() if own.statistics]
+    pairs = zip(evaluations.items(), parts, strict=True)
+    if silent := [agent for (agent, own), part in pairs if part.energy and not np.any(own.usage)]:
         yield Doubt(
             DoubtKind.FIT,
             f"every code of {membership.name(silent)} is zero, so the model says nothing about those samples; "
             "check that all sites use the same units and have no wild cell, or lower --l1",
         )
-    pooled = pool(own.statistics for own in evaluations.values())
+    pooled = pool(parts)
     errors = np.array([own.squared_error for own in evaluations.values()])
-    parts = [own.statistics for own in evaluations.values()]
     cells = np.array([max(1.0, part.counts.sum()) for part in parts])
     distances = np.array([part.variation + part.counts @ (part.means - pooled.means) ** 2 for part in parts])
     for row, agent in enumerate(evaluations):

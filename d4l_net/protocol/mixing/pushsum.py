@@ -22,6 +22,7 @@ class PushSum:
         self, epoch: int, dictionary: Array, tracked_size: int, agents: int, weight: float = 1.0
     ) -> None:
         self.epoch, self.agents = epoch, agents
+        self.step = 0  # that the next contribution belongs to
         self.head = 1 + dictionary.size  # all that travels in a closing round
         self.mass = np.zeros(self.head + (tracked_size + PROBE_WIDTH if tracked_size else 0))
         self.own = np.zeros(len(self.mass) - self.head)

@@ -1,0 +1,140 @@
+"""`fast` under --epsilon: every step works on sums that each site has clipped and added its own noise to.
+
+Two data sets are neighbours if one prepared sample is replaced by zeros. A sample's code depends only on it and on the
+dictionary, which is computed from earlier noisy sums; so that sample moves a step's sums by at most `SENSITIVITY`.
+"""
+
+import math
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+
+from d4l_net.arrays import Array, cache_blocks
+from d4l_net.job import Job
+from d4l_net.methods.base import Estimates, Network
+from d4l_net.methods.coding import make_coder
+from d4l_net.methods.fast.step import Fast
+from d4l_net.methods.pacing import Pacer
+from d4l_net.privacy.streams import KEY_BYTES, normal
+from d4l_net.problems.catalog import Parameters
+from d4l_net.problems.losses import Batch, apply_curvature
+from d4l_net.problems.problem import Problem
+
+# For a sample and atoms of norm 1, with code x and residual r: the pair (xᵀr, 0.3 xᵀx) is cut to this norm.
+SENSITIVITY = 0.4
+_CURVATURE_WEIGHT = 0.3
+_ITERATIONS = 20  # for each code, from zero
+_SWEEPS = 3
+
+
+class PrivatePacer(Pacer):
+    """It has no objective to go by. The job fixes the number of steps."""
+
+    threshold = usual_threshold = 0.01
+
+
+class PrivateFast(Fast):
+    """Step s uses the sums released at step s − 1, so T steps release T sums, numbered from 0."""
+
+    pacer = PrivatePacer
+    starts_with_sums = True
+
+    def begin(self, network: Network, step: int) -> None:
+        self._release(network, network.dictionary(), step)
+
+    def step(self, network: Network, step: int) -> Estimates:
+        copy, steps = network.dictionary(), self.job.budget(self.parameters.samples).releases
+        curvature, linear = self._unpack(network.tracked_sum())
+        descent = linear - apply_curvature(curvature, copy)
+        values, axes = np.linalg.eigh(curvature[0])
+        floor = math.sqrt(len(copy)) * energy_noise(self.job, self.parameters, network.agents)
+        # In the last third the k-th step goes 1/k of its way. That averages the iterates, and needs no memory.
+        values = np.maximum(values, floor) * max(1, step - (steps - steps // 3) + 1)
+        curvature = ((axes * values) @ axes.T)[None]
+        linear, proposal = descent + apply_curvature(curvature, copy), copy
+        for _ in range(_SWEEPS):
+            proposal = self._sweep(proposal, curvature, linear)
+        network.propose(proposal)
+        self._release(network, proposal, step)
+        stationarity = self.problem.dictionary_stationarity(copy, -descent)
+        return Estimates(0.0, stationarity, int(np.count_nonzero(proposal)) / len(proposal))
+
+    def released_code_energy(self) -> Array:
+        sums = self.vault.recall(max(self.vault.charges)) if self.vault.charges else None
+        return np.zeros(self.shape[0]) if sums is None else np.diagonal(self._unpack(sums)[0][0])
+
+    def _release(self, network: Network, dictionary: Array, step: int) -> None:
+        budget = self.job.budget(self.parameters.samples)
+        if step < budget.releases:
+            compute = partial(self._noisy_sums, dictionary, step)
+            network.contribute(self.vault.release(step, budget.cost / budget.releases, compute))
+
+    def _noisy_sums(self, dictionary: Array, step: int) -> Array:
+        parameters, batch = self.parameters, self.batch
+        blocks = (batch[rows].samples for rows in cache_blocks(len(batch), self.shape))
+        sums = clipped_sums(self.problem, parameters, dictionary, blocks, self._relief(step + 1))
+        sums += noise_deviation(self.job, parameters) * normal(
+            self.vault.entropy(KEY_BYTES), "noise", len(sums)
+        )
+        # From here on nothing reads a sample. Back to the units and the layout that `Fast` tracks.
+        sums[dictionary.size :] /= _triangle_weights(len(dictionary))
+        curvature, descent = self._unpack(sums)
+        curvature *= (parameters.scale / parameters.atom_norm) ** 2
+        descent = descent * (parameters.scale**2 / parameters.atom_norm)
+        return self._pack(curvature, descent + apply_curvature(curvature, dictionary))
+
+
+def clipped_sums(
+    problem: Problem,
+    parameters: Parameters,
+    dictionary: Array,
+    blocks: Iterable[Array],
+    relief: float | Array,
+) -> Array:
+    """[Σ xᵀr | the upper triangle of Σ 0.3 xᵀx], where no sample's term is longer than `SENSITIVITY`.
+
+    `parameters.scale` is --sample-norm. All of it is float64, so that rounding stays far below the bound.
+    """
+    atoms, limit = len(dictionary), parameters.scale
+    coder = make_coder(problem, dictionary, Batch(np.empty((0, parameters.features))), relief, fixed=True)
+    descent, curvature = np.zeros(dictionary.shape), np.zeros((atoms, atoms))
+    for block in blocks:
+        samples = _clipped(block, limit)
+        codes = coder.improve(np.zeros((len(samples), atoms)), Batch(samples), _ITERATIONS)
+        residuals = (samples - codes @ dictionary) / limit
+        codes = codes * (parameters.atom_norm / limit)
+        squares = np.einsum("ij,ij->i", codes, codes)
+        norms = np.sqrt(
+            squares * (np.einsum("ij,ij->i", residuals, residuals) + _CURVATURE_WEIGHT**2 * squares)
+        )
+        weighted = codes * (SENSITIVITY / np.maximum(norms, SENSITIVITY))[:, None]
+        descent += weighted.T @ residuals
+        curvature += weighted.T @ codes
+    return np.concatenate([descent.ravel(), curvature[np.triu_indices(atoms)] * _triangle_weights(atoms)])
+
+
+def noise_deviation(job: Job, parameters: Parameters) -> float:
+    """Of the noise that one site adds to each entry of `clipped_sums`."""
+    budget = job.budget(parameters.samples)
+    return SENSITIVITY * math.sqrt(budget.releases / budget.cost)
+
+
+def energy_noise(job: Job, parameters: Parameters, agents: int) -> float:
+    """The deviation of the noise in an atom's sum of squared codes, over all sites."""
+    unit = (parameters.scale / parameters.atom_norm) ** 2
+    return noise_deviation(job, parameters) * math.sqrt(agents) / _CURVATURE_WEIGHT * unit
+
+
+def _clipped(block: Array, limit: float) -> Array:
+    samples = block.astype(np.float64)
+    samples[~np.isfinite(samples).all(axis=1)] = 0
+    # By its largest entry first, so that no square overflows.
+    samples /= np.maximum(1.0, np.abs(samples).max(axis=1, keepdims=True) / limit)
+    return np.asarray(samples / np.maximum(1.0, np.linalg.norm(samples, axis=1, keepdims=True) / limit))
+
+
+def _triangle_weights(atoms: int) -> Array:
+    """An entry off the diagonal stands for two, so √2 gives the triangle the norm of the whole matrix."""
+    rows, columns = np.triu_indices(atoms)
+    return np.where(rows == columns, 1.0, math.sqrt(2)) * _CURVATURE_WEIGHT
