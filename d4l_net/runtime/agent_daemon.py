@@ -16,7 +16,7 @@ from d4l_net.protocol.agent.machine import HOW_TO_GET_THE_MODEL, Agent, Standing
 from d4l_net.protocol.agent.runner import Runner
 from d4l_net.protocol.messages import Leave, Message, Release, Welcome
 from d4l_net.runtime.agent_links import AgentLinks, Network
-from d4l_net.runtime.disclosures import WITHOUT_FIGURES, Disclosure, disclosure_of
+from d4l_net.runtime.disclosures import WITHOUT_FIGURES, Passage, passage_of
 from d4l_net.runtime.logs import log_note
 from d4l_net.runtime.resources import limit_threads
 from d4l_net.runtime.site import DiskSite
@@ -53,7 +53,7 @@ class AgentDaemon:
         self._running, self._done, self._advised = True, False, False
         self._took_part = self._cannot_save = False
         self._kinds_sent: set[type] = set(WITHOUT_FIGURES)
-        self._disclosed: set[Disclosure] = set()
+        self._disclosed: set[Passage] = set()
         self.job_id = ""  # of the job that it has joined
         if options.parent is not None:
             self._loop.watch(options.parent, self.interrupt)
@@ -168,10 +168,10 @@ class AgentDaemon:
     def _disclose(self, message: Message) -> None:
         """Nothing of a new kind leaves unless the record has it."""
         assert self._agent.welcome is not None
-        disclosure = disclosure_of(message, self._agent.welcome.job)
-        if disclosure not in self._disclosed:
-            self._site.state.record("sent", job_id=self.job_id, **asdict(disclosure))
-        self._disclosed.add(disclosure)
+        passage = passage_of(message, self._agent.welcome.job)
+        if passage not in self._disclosed:
+            self._site.state.record("sent", job_id=self.job_id, **asdict(passage))
+        self._disclosed.add(passage)
         self._kinds_sent.add(type(message))
 
     def _record_joining(self, welcome: Welcome) -> None:

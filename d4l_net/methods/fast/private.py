@@ -10,12 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from d4l_net.arrays import Array, cache_blocks
+from d4l_net.arrays import Array
 from d4l_net.job import Job
 from d4l_net.methods.base import Estimates, Network
 from d4l_net.methods.coding import make_coder
 from d4l_net.methods.fast.step import Fast
 from d4l_net.methods.pacing import Pacer
+from d4l_net.privacy.accounting import Budget
 from d4l_net.privacy.streams import KEY_BYTES, normal
 from d4l_net.problems.catalog import Parameters
 from d4l_net.problems.losses import Batch, apply_curvature
@@ -24,8 +25,11 @@ from d4l_net.problems.problem import Problem
 # For a sample and atoms of norm 1, with code x and residual r: the pair (xᵀr, 0.3 xᵀx) is cut to this norm.
 SENSITIVITY = 0.4
 _CURVATURE_WEIGHT = 0.3
-_ITERATIONS = 20  # for each code, from zero
+_ITERATIONS = 15  # for each code, from zero
 _SWEEPS = 3
+# Steps are few, so they take momentum. That would also carry noise along, which a high floor on the curvature damps.
+_MOMENTUM = 0.7
+_FLOOR = 2.0  # times √K times the noise in one entry: about the most by which noise moves an eigenvalue
 
 
 class PrivatePacer(Pacer):
@@ -39,41 +43,71 @@ class PrivateFast(Fast):
 
     pacer = PrivatePacer
     starts_with_sums = True
+    takes_sparse = False
 
     def begin(self, network: Network, step: int) -> None:
+        self._forget()
+        self._late_sum, self._late_steps = np.zeros(self.shape), 0  # of the last third, within this epoch
         self._release(network, network.dictionary(), step)
 
     def step(self, network: Network, step: int) -> Estimates:
-        copy, steps = network.dictionary(), self.job.budget(self.parameters.samples).releases
+        copy, steps = network.dictionary(), self._budget.releases
         curvature, linear = self._unpack(network.tracked_sum())
         descent = linear - apply_curvature(curvature, copy)
-        values, axes = np.linalg.eigh(curvature[0])
-        floor = math.sqrt(len(copy)) * energy_noise(self.job, self.parameters, network.agents)
-        # In the last third the k-th step goes 1/k of its way. That averages the iterates, and needs no memory.
-        values = np.maximum(values, floor) * max(1, step - (steps - steps // 3) + 1)
-        curvature = ((axes * values) @ axes.T)[None]
-        linear, proposal = descent + apply_curvature(curvature, copy), copy
-        for _ in range(_SWEEPS):
-            proposal = self._sweep(proposal, curvature, linear)
+        proposal, previous = self._minimise(copy, curvature, descent, network.agents), self._minimiser
+        self._minimiser = proposal
+        if step > steps - steps // 3:  # the noise averages out
+            self._late_sum += proposal
+            self._late_steps += 1
+            if step == steps:
+                proposal = self._sparse_like(self._late_sum / self._late_steps, proposal)
+        elif previous is not None:
+            proposal = self.problem.project(
+                proposal + _MOMENTUM * min(1, (step - 1) / 3) * (proposal - previous)
+            )
         network.propose(proposal)
         self._release(network, proposal, step)
-        stationarity = self.problem.dictionary_stationarity(copy, -descent)
-        return Estimates(0.0, stationarity, int(np.count_nonzero(proposal)) / len(proposal))
+        return Estimates(0.0, self.problem.dictionary_stationarity(copy, -descent))
+
+    @property
+    def _budget(self) -> Budget:
+        return self.job.budget(self.parameters.samples)
+
+    def _minimise(self, copy: Array, curvature: Array, descent: Array, agents: int) -> Array:
+        values, axes = np.linalg.eigh(curvature[0])
+        floor = _FLOOR * math.sqrt(len(copy)) * energy_noise(self.job, self.parameters, agents)
+        curvature = ((axes * np.maximum(values, floor)) @ axes.T)[None]
+        linear, minimiser = descent + apply_curvature(curvature, copy), copy
+        for _ in range(_SWEEPS):
+            minimiser = self._sweep(minimiser, curvature, linear)
+        return minimiser
+
+    def _sparse_like(self, mean: Array, last: Array) -> Array:
+        """Under a penalty on atoms, a mean would fill the zeros that are its whole point."""
+        return np.where(last != 0, mean, 0.0) if self.parameters.atom_l1 else mean
+
+    def _emphasis(self, step: int) -> float | Array:
+        """Atoms turn towards sparse codes at a speed that grows with λ, so a small one starts up to twice as large."""
+        parameters = self.parameters
+        seen = parameters.atom_norm * parameters.scale / math.sqrt(parameters.features)  # by a random atom
+        if self.job.start is not None or not 0 < parameters.l1 < seen:
+            return self._relief(step + 1)
+        return float(min(2.0, seen / parameters.l1) ** max(0.0, 1 - 2 * step / self._budget.releases))
 
     def released_code_energy(self) -> Array:
         sums = self.vault.recall(max(self.vault.charges)) if self.vault.charges else None
         return np.zeros(self.shape[0]) if sums is None else np.diagonal(self._unpack(sums)[0][0])
 
     def _release(self, network: Network, dictionary: Array, step: int) -> None:
-        budget = self.job.budget(self.parameters.samples)
+        budget = self._budget
         if step < budget.releases:
             compute = partial(self._noisy_sums, dictionary, step)
             network.contribute(self.vault.release(step, budget.cost / budget.releases, compute))
 
     def _noisy_sums(self, dictionary: Array, step: int) -> Array:
         parameters, batch = self.parameters, self.batch
-        blocks = (batch[rows].samples for rows in cache_blocks(len(batch), self.shape))
-        sums = clipped_sums(self.problem, parameters, dictionary, blocks, self._relief(step + 1))
+        blocks = (batch[rows].samples for rows in batch.runs(self.shape))
+        sums = clipped_sums(self.problem, parameters, dictionary, blocks, self._emphasis(step))
         sums += noise_deviation(self.job, parameters) * normal(
             self.vault.entropy(KEY_BYTES), "noise", len(sums)
         )
