@@ -123,7 +123,10 @@ class Method(ABC):
         if rounded:  # which leave a little noise where an entry should be zero, or at the edge of its set
             copy = self.problem.project(copy)
             if self.parameters.atom_l1 or self.job.kind.nonnegative:
-                copy[np.abs(copy) < 4e-6 * self.parameters.atom_norm] = 0
+                noise = np.full(copy.shape[1], 4e-6 * self.parameters.atom_norm)
+                if not self.parameters.atom_l1:  # a column in small units is no noise
+                    noise = np.minimum(noise, 1e-3 * np.abs(copy).max(axis=0))
+                copy[np.abs(copy) < noise] = 0
         if self.closes:
             self.solve(copy)
         return copy

@@ -38,17 +38,19 @@ def test_weight_and_tracked_sums_are_conserved_and_spread_despite_loss(agents, s
         assert np.abs(mixer.tracked_sum() - expected[7:12]).max() < 1e-6
 
 
-@given(st.integers(0, 2**32 - 1), st.floats(-200, 200), st.sampled_from([7, 31, 127]))
-def test_rounding_is_rebuilt_bit_for_bit_within_half_a_unit_of_each_group(seed, exponent, levels):
+@given(st.integers(0, 2**32 - 1), st.floats(-200, 200), st.integers(4, 32))
+def test_rounding_is_rebuilt_bit_for_bit_within_half_a_unit_of_each_group(seed, exponent, bits):
     random, rounder = np.random.default_rng(seed), Rounder([70, 100])
     values = random.standard_normal(170) * np.repeat([1.0, 10.0**exponent], [70, 100])
-    packed, rounded = rounder.round(values, levels)
+    packed, rounded = rounder.round(values, bits)
     assert np.array_equal(rounder.rebuild(packed), rounded)
     for part in (slice(0, 70), slice(70, None)):
-        assert np.abs(rounded - values)[part].max() <= 0.5 * 1.125 * np.abs(values[part]).max() / levels
+        assert np.abs(rounded - values)[part].max() <= 0.5 * 1.125 * np.abs(values[part]).max() / (
+            2 ** (bits - 1) - 1
+        )
 
 
-@pytest.mark.parametrize("packed", [b"", b"\x00" * 9, Rounder([171]).round(np.ones(171), 31)[0]])
+@pytest.mark.parametrize("packed", [b"", b"\x00" * 9, Rounder([171]).round(np.ones(171), 6)[0]])
 def test_bytes_that_rounding_could_not_give_are_refused(packed):
     assert Rounder([70, 100]).rebuild(packed) is None
 

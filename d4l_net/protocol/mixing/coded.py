@@ -13,11 +13,12 @@ import numpy as np
 from d4l_net.arrays import Array
 from d4l_net.protocol.messages import AnyShare, CodedShare, Share
 from d4l_net.protocol.mixing.pushsum import PushSum
-from d4l_net.protocol.mixing.rounding import Rounder
+from d4l_net.protocol.mixing.rounding import Rounder, bits_for
 from d4l_net.topology.spreading import PROBE_WIDTH
 
-_USUAL_LEVELS, _FINE_LEVELS = 31, 127  # six bits and eight
-_SMALL_SHARE = 2048  # entries; it fills a packet or two either way
+_USUAL_BITS = 6
+_FIRST_BITS = 8  # an edge's first share holds whole values, not changes, and so would leave the largest error
+_SMALL_SHARE, _SMALL_SHARE_BITS = 2048, 12  # entries; it fills a few packets either way
 
 
 @dataclass
@@ -41,6 +42,7 @@ class CodedPushSum(PushSum):
     ) -> dict[int, AnyShare]:
         rounder = self._short if width == self.head else self._long
         before, starved = self.mass[:width].copy(), self.starved
+        bits = self._bits() if shares else 0
         messages: dict[int, AnyShare] = {}
         for receiver, share in shares.items():
             edge = self._edge(self._out, receiver)
@@ -53,9 +55,8 @@ class CodedPushSum(PushSum):
             if receiver in restore:
                 ratios[...] = wanted
             else:
-                # An edge's first share holds whole values, not changes, and so would leave the largest error.
-                fine = edge.round is None or rounder.size < _SMALL_SHARE
-                packed, change = rounder.round(wanted - ratios, _FINE_LEVELS if fine else _USUAL_LEVELS)
+                least = _FIRST_BITS if edge.round is None else _USUAL_BITS
+                packed, change = rounder.round(wanted - ratios, max(least, bits))
                 ratios += change
                 messages[receiver] = CodedShare(self.epoch, number, edge.round, weight, packed, probe)
             self.mass[:width] -= _count(self.sent, receiver, weight, ratios, probe)
@@ -90,6 +91,12 @@ class CodedPushSum(PushSum):
             self.mass[: len(moved)] += moved
         edge.round = share.round
         return True
+
+    def _bits(self) -> int:
+        """What the data needs. It follows from the sums that are sent anyway, and so discloses nothing more."""
+        shape, tracked = self._first.shape, self.mass[self.head : -PROBE_WIDTH]
+        needed = bits_for(tracked[: self.head - 1].reshape(shape)) if len(tracked) >= self.head - 1 else 0
+        return max(needed, _SMALL_SHARE_BITS if self._long.size < _SMALL_SHARE else 0)
 
     def _edge(self, edges: dict[int, _Edge], agent: int) -> _Edge:
         if agent not in edges:
