@@ -62,18 +62,20 @@ def _extremes(block: Block) -> tuple[Array, Array]:
 
 def _wild_columns(samples: Matrix, suspects: Array, reach: Array, statistics: Statistics) -> list[int]:
     """A very long column is thinned out, but keeps the farthest cell of each block."""
-    count, near, kept = samples.shape[0], np.zeros(len(suspects)), []
+    count, below, above, kept = samples.shape[0], 0, 0, []
     stride = math.ceil(count / _LONGEST_COLUMN)
+    gap = min(_WILD_AMONG_MANY, _WILD * math.sqrt(max(1.0, samples.shape[1] / count)))
     for block in blocks_of(samples):
         cells = dense(block[:, suspects])
-        distances = np.abs(cells - statistics.means[suspects])
-        near += (distances < reach / 2).sum(axis=0)
+        offsets = cells - statistics.means[suspects]
+        # The rest of such a column lies within 2 reach/gap of its median. The first rows usually rule that out.
+        below += (offsets < -2 * reach / gap).sum(axis=0)
+        above += (offsets > 2 * reach / gap).sum(axis=0)
+        if not len(likely := np.flatnonzero(np.minimum(below, above) <= _most_wild(count))):
+            break
         if stride > 1:
-            cells[0] = cells[np.nan_to_num(distances).argmax(axis=0), np.arange(len(suspects))]
+            cells[0] = cells[np.nan_to_num(np.abs(offsets)).argmax(axis=0), np.arange(len(suspects))]
         kept.append(cells[::stride].copy())
-    # The rest of such a column lies close together, compared with the reach. That is cheap to rule out.
-    likely = np.flatnonzero(statistics.counts[suspects] - near <= _most_wild(count))
-    gap = min(_WILD_AMONG_MANY, _WILD * math.sqrt(max(1.0, samples.shape[1] / count)))
     return [
         int(suspects[place])
         for place in likely
