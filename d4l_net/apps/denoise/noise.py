@@ -56,12 +56,14 @@ def _noise_floor(patches: Array) -> float:
 
 def undo_clipping(levels: Array, sigma: float, peak: float) -> None:
     """Clipped noise lifts blacks and dims whites on average. Map each such average back to its level, in place."""
-    from scipy.special import ndtr
+    erfc = np.vectorize(math.erfc)  # importing SciPy's takes longer than all of this
 
     def excess(level: Array) -> Array:
         """The mean of max(level + noise, 0)."""
         z = level / sigma
-        return np.asarray(level * ndtr(z) + sigma * np.exp(-z * z / 2) / math.sqrt(2 * math.pi))
+        return np.asarray(
+            level * erfc(-z / math.sqrt(2)) / 2 + sigma * np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+        )
 
     true = np.linspace(0, peak, 4096)
     averages = excess(true) - excess(true - peak)
