@@ -9,6 +9,7 @@ from pathlib import Path
 import click
 
 from d4l_net.arrays import Array
+from d4l_net.cli.kernel import kernel_option
 from d4l_net.cli.options import PATH
 from d4l_net.cli.reading import read_options
 from d4l_net.data.formats import kind_of_file
@@ -39,6 +40,7 @@ def with_model_and_data(out_required: bool = True) -> Callable[[Command], Comman
         )
         @click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")
         @click.option("--transpose", is_flag=True, help="DATA has its samples in columns.")
+        @kernel_option
         @read_options
         @wraps(command)
         def load(

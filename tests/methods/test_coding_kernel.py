@@ -11,6 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 from d4l_net.cli.kernel import kernel_option
+from d4l_net.cli.main import d4l
 from d4l_net.errors import D4LError
 from d4l_net.methods.coding import kernel, make_coder, solve_codes, use_kernel
 from d4l_net.methods.coding.lasso import Lasso
@@ -106,6 +107,11 @@ def test_the_option_chooses_for_this_process_and_its_children():
     command = click.command()(kernel_option(lambda: None))
     assert CliRunner().invoke(command, ["--kernel", "numpy"]).exit_code == 0
     assert (kernel._chosen, os.environ["D4L_KERNEL"]) == ("numpy", "numpy")
+
+
+@pytest.mark.parametrize("command", ["run", "denoise", "encode", "reconstruct", "score"])
+def test_the_commands_that_solve_codes_take_the_option(command):
+    assert "--kernel" in CliRunner().invoke(d4l, [command, "--help"]).output
 
 
 _ENCODE = """
