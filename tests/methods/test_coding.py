@@ -24,6 +24,7 @@ CORNERS = {
     "tiny λ on few atoms": (SAMPLES, np.vstack([ATOMS[:11], ATOMS[:4].sum(axis=0) / 2]), 1e-4, 0.0, False),
     "huge λ": (SAMPLES, ATOMS, 1.2, 0.0, False),
     "a real ridge": (SAMPLES, ATOMS[:24], 0.1, 0.03, False),
+    "a real ridge on few atoms": (SAMPLES, ATOMS[:16], 0.1, 0.03, False),
     "no λ": (SAMPLES, ATOMS, 0.0, 0.01, False),
     "dense codes": (SAMPLES, ATOMS, 0.01, 0.5, False),
     "non-negative": (SAMPLES, ATOMS, 0.1, 0.002, True),

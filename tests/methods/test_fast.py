@@ -84,6 +84,13 @@ def test_four_atoms_a_feature_with_little_ridge_settle():
     assert min(row["objective"] for row in record.history[:-1]) == pytest.approx(true, rel=1e-3)
 
 
+def test_with_hundreds_of_atoms_every_sample_counts_once_in_a_step():
+    """Such a step takes several blocks at once, and here the last of them is cut short."""
+    samples = patches_of_camera(1500)
+    history = simulate([samples], atoms=256, l1=0.15, l2=0.0, steps=6).journal.history
+    assert history[-2]["objective"] == pytest.approx(history[-1]["objective"], rel=1e-2)
+
+
 def test_the_live_objective_of_a_close_fit_is_not_lost_in_rounding():
     samples = 100 + planted(200, features=4, atoms=4)[0]
     history = simulate([samples], atoms=12, l1=0.001, l2=0.0001, steps=5).journal.history

@@ -19,6 +19,8 @@ __all__ = ["KERNELS", "KERNEL_VARIABLE", "Coder", "is_loose", "make_coder", "sol
 
 #: With this μ or more, and up to so many atoms a feature, a few cheap iterations a step keep up.
 _REAL_RIDGE, _MOST_CROWDING = 0.02, 2.5
+#: Solving to the end takes many iterations, so the cheaper one of `Lasso` pays from fewer atoms on.
+_MOST_CROWDING_TO_SOLVE = 1.5
 _GLIMPSE = 256  # samples
 _LEAST_SHARED_RHO = 0.15
 
@@ -31,13 +33,24 @@ def make_coder(
     With `fixed`, what `improve` gives for a sample depends only on it, its warm start and the dictionary.
     (A loss whose `code_curvature` reads the samples, as the supervised one does, takes its step from `batch`.)
     """
+    return _choose(problem, dictionary, batch, relief, fixed, _MOST_CROWDING)
+
+
+def _choose(
+    problem: Problem,
+    dictionary: Array,
+    batch: Batch,
+    relief: float | Array,
+    fixed: bool,
+    most_crowding: float,
+) -> Coder:
     if not problem.loss.is_least_squares:
         return Gradient(problem, dictionary, batch, relief, fixed)
     atoms = problem.loss.synthesis(dictionary)
     crowding, lasso = _crowding(problem, atoms), is_lasso(problem.codes)
     if lasso and crowding > 1 and not fixed and (kernel := choose_kernel(len(batch), atoms)):
         return CompiledLasso(problem.codes, atoms, relief, kernel)
-    if crowding <= _MOST_CROWDING:
+    if crowding <= most_crowding:
         return Splitting(problem, dictionary, relief, fixed=True)
     if lasso:
         coder = Lasso(problem.codes, atoms, relief, fixed)
@@ -53,7 +66,7 @@ def solve_codes(
     """Replace the warm start in `codes` by the minimiser. The objective's error goes as `tolerance` squared."""
     if tolerance is None:
         tolerance = 1e-4 if codes.dtype == np.float32 else 1e-6
-    coder = make_coder(problem, dictionary, batch)
+    coder = _choose(problem, dictionary, batch, 1.0, False, _MOST_CROWDING_TO_SOLVE)
     for rows in batch.runs(dictionary.shape):
         codes[rows] = coder.solve(codes[rows], batch[rows], tolerance)
 

@@ -21,6 +21,9 @@ _MOST_EFFORT = 30
 class Coder(ABC):
     """Improves a block's warm start in place and returns its codes, which the next call may overwrite."""
 
+    #: How many cache-sized blocks `improve` should be given at once.
+    span = 1
+
     @abstractmethod
     def improve(self, state: Array, batch: Batch, effort: int) -> Array:
         """The work of one step: `effort` ADMM iterations or their worth, and more where that falls behind."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from d4l_net.arrays import Array
+from d4l_net.arrays import Array, cache_blocks
 from d4l_net.methods.coding.base import MOST_ITERATIONS, RELAXATION, STEP_TOLERANCE, Coder, cast, keep_up
 from d4l_net.methods.coding.kernel import Kernel
 from d4l_net.problems.constraints import NonNegative, Unconstrained
@@ -18,6 +18,7 @@ _KEPT_SHARE = 0.8  # of the rows; once fewer are unfinished, it pays to copy the
 # ρ is at least this share of an atom's squared norm. The bound at zero has a dual of its own, even without λ.
 _LEAST_RHO, _LEAST_RHO_NONNEGATIVE = 0.003, 0.03
 _MOST_SLACK = 8
+_MANY_ATOMS = 192  # from here on, the K x K sums that a step makes of each block rival its coding
 _KERNEL_MARGIN = 0.25  # the kernel bounds one code's move, not the norm of all
 
 
@@ -37,7 +38,7 @@ class _Rows:
     rho: Array  # n x 1
     cost: Array  # n: the size of each sample's objective, which tolerances refer to
 
-    def __getitem__(self, rows: Array) -> "_Rows":
+    def __getitem__(self, rows: slice | Array) -> "_Rows":
         return _Rows(self.coordinates[rows], self.rho[rows], self.cost[rows])
 
 
@@ -61,9 +62,12 @@ class Lasso(Coder):
         self._atom_energy = float(np.square(turned).sum()) / len(atoms) or 1.0
         self._high = cast(self._l1 * relief, dtype)
         self._low = -math.inf if self._nonnegative else -self._high
+        if len(atoms) > atoms.shape[1] and len(atoms) >= _MANY_ATOMS:
+            self.span = 4
 
     def improve(self, state: Array, batch: Batch, effort: int) -> Array:
-        return self._improve(state, self._read(state, batch), effort)
+        rows, parts = self._read(state, batch), cache_blocks(len(state), self._turned.shape)
+        return np.concatenate([self._improve(state[part], rows[part], effort) for part in parts])
 
     def solve(self, state: Array, batch: Batch, tolerance: float) -> Array:
         return self._solve(state, self._read(state, batch), tolerance)

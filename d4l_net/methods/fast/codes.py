@@ -45,7 +45,7 @@ class CodeStep:
         linear, objective = np.zeros(dictionary.shape), 0.0
         subset = self._choose(count)
         samples, states = (subset.batch, subset.codes) if subset else (method.batch, method.codes)
-        for rows, effort in self._blocks(samples, subset):
+        for rows, effort in self._blocks(samples, subset, coder.span):
             state, batch = states[rows], samples[rows]
             codes = coder.improve(state, batch, effort)
             states[rows] = state
@@ -59,9 +59,14 @@ class CodeStep:
         self._active, weight = count, total / count
         return QuadraticModel(weight * objective, weight * curvature, weight * linear)
 
-    def _blocks(self, samples: Batch, subset: "_Subset | None") -> Iterator[tuple[slice | Array, int]]:
+    def _blocks(
+        self, samples: Batch, subset: "_Subset | None", span: int
+    ) -> Iterator[tuple[slice | Array, int]]:
         """The samples that take part, in blocks, each with the effort it needs."""
         method, warm, blocks = self._method, self._active, samples.runs(self._method.shape)
+        if not is_sparse(samples.samples):  # whose runs are long already
+            ends = [*(rows.start for rows in blocks[::span]), len(samples)]
+            blocks = [slice(start, stop) for start, stop in pairwise(ends)]
         if warm == 0 or warm >= len(samples):
             yield from ((rows, self._effort if warm else _COLD_EFFORT) for rows in blocks)
             return
