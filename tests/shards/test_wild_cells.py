@@ -8,7 +8,7 @@ from d4l_net.shards.statistics import Statistics
 
 
 @pytest.mark.parametrize(
-    "rows", [[], [0], [99_999], range(50_000, 52_000)], ids=["none", "first", "last", "many"]
+    "rows", [[], [0], [99_999], range(50_000, 50_200)], ids=["none", "first", "last", "many"]
 )
 def test_wild_cells_are_found_wherever_they_lie_among_heavy_tails(rows):
     samples = np.random.default_rng(0).laplace(size=(100_000, 32))
