@@ -47,7 +47,9 @@ def test_python_examples_run(page, tmp_path):
 
 
 # These need an engine, a cluster or several hosts; tests/deploy runs what can be run of them.
-@pytest.mark.parametrize("page", pages_with("sh", but=("compose.md", "edge.md", "kubernetes.md")))
+@pytest.mark.parametrize(
+    "page", pages_with("sh", but=("compose.md", "systemd.md", "edge.md", "kubernetes.md"))
+)
 def test_shell_examples_run(page, tmp_path):
     for name in ("samples.csv", "expression.csv"):  # where a page says "your table"
         np.savetxt(tmp_path / name, planted(60)[0], delimiter=",")

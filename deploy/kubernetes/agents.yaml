@@ -1,11 +1,12 @@
-# The pods start once the Secret d4l-agent-token exists; docs/kubernetes.md makes it.
+# docs/kubernetes.md goes through these manifests, and makes the Secret d4l-agent-token.
 apiVersion: v1
 kind: ConfigMap
 metadata:
   name: d4l-agent
 data:
-  # Any option of `d4l-agent start` that the StatefulSet does not set, such as D4L_LABELS or D4L_THREADS.
+  # Any option of `d4l-agent start` that the StatefulSet does not set, such as D4L_MEMORY or D4L_POLICY.
   D4L_DATA: /site/shard.npy
+  D4L_TOKEN_FILE: /token/agent.token
 ---
 apiVersion: v1
 kind: Service
@@ -58,7 +59,6 @@ spec:
               valueFrom:
                 fieldRef: {fieldPath: "metadata.labels['apps.kubernetes.io/pod-index']"}
             - {name: D4L_COORDINATOR, value: "tcp://d4l-coordinator:5550"}
-            - {name: D4L_TOKEN_FILE, value: /token/agent.token}
             - {name: D4L_BIND, value: "0.0.0.0:5551"}
             - {name: D4L_STATE, value: /site/state}
           ports:
@@ -75,7 +75,7 @@ spec:
             - {name: tmp, mountPath: /tmp}
       volumes:
         - name: token
-          secret: {secretName: d4l-agent-token, defaultMode: 288}  # 0440
+          secret: {secretName: d4l-agent-token, defaultMode: 288, optional: true}  # mode 0440
         - {name: tmp, emptyDir: {}}
   volumeClaimTemplates:
     - metadata:

@@ -18,6 +18,7 @@ spec:
     app.kubernetes.io/name: d4l-coordinator
   ports:
     - {name: control, port: 5550}
+    - {name: relay, port: 5552}
     - {name: metrics, port: 9550}
 ---
 apiVersion: apps/v1
@@ -35,6 +36,8 @@ spec:
     metadata:
       labels:
         app.kubernetes.io/name: d4l-coordinator
+      annotations:
+        kubectl.kubernetes.io/default-container: coordinator
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false  # they would add variables that begin with D4L_
@@ -62,13 +65,30 @@ spec:
             - {name: metrics, containerPort: 9550}
           resources:
             requests: {cpu: 100m, memory: 256Mi}
-          securityContext:
+          securityContext: &confined
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: job, mountPath: /job}
             - {name: tmp, mountPath: /tmp}
+        # For agents that cannot reach each other. They find it at the coordinator's host.
+        - name: relay
+          image: d4l-net:0.2.0
+          command: [d4l-relay, start, --stay]
+          envFrom:
+            - configMapRef: {name: d4l-job}
+          env:
+            - {name: D4L_BIND, value: "tcp://0.0.0.0:5552"}
+            - {name: D4L_COORDINATOR, value: "tcp://127.0.0.1:5550"}
+            - {name: D4L_TOKEN_FILE, value: /job/out/relay.token}
+          ports:
+            - {name: relay, containerPort: 5552}
+          resources:
+            requests: {cpu: 50m, memory: 64Mi}
+          securityContext: *confined
+          volumeMounts:
+            - {name: job, mountPath: /job, readOnly: true}
       volumes:
         - {name: tmp, emptyDir: {}}
   volumeClaimTemplates:

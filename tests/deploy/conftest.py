@@ -3,7 +3,7 @@ from contextlib import closing
 
 import pytest
 
-from tests.deploy.engine import Compose, Containers, build_image, make_base, require_engine
+from tests.deploy.engine import Clone, Containers, build_image, make_base, require_engine
 from tests.deploy.hosts import open_network
 
 
@@ -27,7 +27,7 @@ def image(base, tmp_path_factory):
 
 @pytest.fixture
 def compose(base, image, tmp_path):
-    with closing(Compose(tmp_path / "clone", base, image)) as made:
+    with closing(Clone(tmp_path / "clone", base, image)) as made:
         yield made
 
 

@@ -21,7 +21,17 @@ DEPLOY = ROOT / "deploy"
 #: The clone belongs to someone who is neither root nor the daemons' user, where the tests can arrange that.
 OWNER = (1234, 1234) if os.geteuid() == 0 else (os.geteuid(), os.getegid())
 _BUILD_PATIENCE = 1200
-_COMPOSE_VARIABLES = ("AGENTS", "METHOD", "SHARDS", "JOB", "OUT", "RUN_AS", "EXTRAS", "COMPOSE_FILE")
+_COMPOSE_VARIABLES = (
+    "AGENTS",
+    "METHOD",
+    "SHARDS",
+    "JOB",
+    "OUT",
+    "RUN_AS",
+    "EXTRAS",
+    "COMPOSE_FILE",
+    "COMPOSE_PROFILES",
+)
 
 
 def docker(*words, **settings):
@@ -69,22 +79,15 @@ def make_base(tag, *options):
 
 
 class Compose:
-    """A user's clone, and the Compose project in it."""
+    """The Compose project in a user's folder."""
 
-    def __init__(self, folder, base, image=None, version=None):
+    def __init__(self, folder, image=None, version=None):
         self.folder, self.out, self.name = folder, folder / "out", f"d4ltest{os.urandom(4).hex()}"
         self._program = compose_program(version)
-        self.variables = {"BASE": base, "D4L_IMAGE": image or f"d4l-net:{self.name}"}
-        folder.mkdir()
-        for name in ("docker-compose.yml", ".dockerignore", "pyproject.toml"):
-            shutil.copy(ROOT / name, folder)
-        for name in ("deploy", "d4l_net"):
-            shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
-        if "BASE" not in os.environ:  # the local base needs no network, and so it gets none
-            override = "services: {prepare: {build: {context: ., network: none}}}\n"
-            (folder / "docker-compose.override.yml").write_text(override)
-        os.chown(folder, *OWNER)
+        self.variables = {"D4L_IMAGE": image or f"d4l-net:{self.name}"}
         self._terminals = []
+        folder.mkdir()
+        os.chown(folder, *OWNER)
 
     def _words(self, words, variables):
         settings = [f"{name}={value}" for name, value in (self.variables | variables).items()]
@@ -136,11 +139,24 @@ class Compose:
         self("down", "--volumes", "--remove-orphans", "--timeout", "0")
 
 
+class Clone(Compose):
+    def __init__(self, folder, base, image=None, version=None):
+        super().__init__(folder, image, version)
+        self.variables["BASE"] = base
+        for name in ("docker-compose.yml", ".dockerignore", "pyproject.toml"):
+            shutil.copy(ROOT / name, folder)
+        for name in ("deploy", "d4l_net"):
+            shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
+        if "BASE" not in os.environ:  # the local base needs no network, and so it gets none
+            override = "services: {prepare: {build: {context: ., network: none}}}\n"
+            (folder / "docker-compose.override.yml").write_text(override)
+
+
 def build_image(folder, base):
     """One tag for each checkout, so that runs share its layers and leave no heap of images."""
     image = f"d4l-net:test-{zlib.crc32(bytes(ROOT)):08x}"
     with one_builder():
-        Compose(folder, base, image)("build", timeout=_BUILD_PATIENCE)
+        Clone(folder, base, image)("build", timeout=_BUILD_PATIENCE)
     return image
 
 
@@ -152,8 +168,11 @@ class Containers:
         self._started, self._volumes = [], []
         docker("network", "create", "--internal", self.network)
 
-    def start(self, *words):
-        confined = (f"--network={self.network}", "--dns=127.0.0.1")
+    def start(self, *words, beside=None):
+        """`beside` is a container whose network it shares, as in a pod."""
+        confined = (
+            [f"--network=container:{beside}"] if beside else [f"--network={self.network}", "--dns=127.0.0.1"]
+        )
         self._started.append(docker("create", "--pull=never", *confined, *words))
         return docker("start", self._started[-1])
 

@@ -9,7 +9,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from tests.deploy.engine import OWNER, Compose, docker, inspect
+from tests.deploy.engine import OWNER, Clone, docker, inspect
 from tests.support import ROOT, planted, simulate, until
 
 DAEMONS = ("coordinator", "agent")
@@ -43,7 +43,7 @@ def owner_reads_and_removes(compose, image):
 
 
 def test_up_builds_the_image_and_runs_the_demo_once(base, image, tmp_path):
-    with closing(Compose(tmp_path / "clone", base)) as compose:
+    with closing(Clone(tmp_path / "clone", base)) as compose:
         try:
             printed = compose("up")
         finally:
@@ -77,7 +77,7 @@ def test_twelve_agents_each_take_a_shard_of_the_users(compose, image):
 
 
 def test_compose_1_runs_linearized_as_the_owner_of_private_files(base, image, tmp_path):
-    with closing(Compose(tmp_path / "clone", base, image, version=1)) as compose:
+    with closing(Clone(tmp_path / "clone", base, image, version=1)) as compose:
         own_job(compose, 2)
         compose.variables |= {"METHOD": "linearized", "D4L_STEPS": 12}
         os.chown(compose.folder / "mine", *OWNER)

@@ -18,36 +18,48 @@ IDLE = "done; this container stays"
 
 
 def start_pod(containers, image, name, index, folder):
-    """Each volume is a folder under `folder`, open to the pod's user as fsGroup would make it."""
+    """Its containers. Each volume is a folder under `folder`, open to the pod's user as fsGroup would make it."""
     stateful = OBJECTS["StatefulSet", name]["spec"]
     pod, service = stateful["template"]["spec"], OBJECTS["Service", stateful["serviceName"]]["spec"]
     assert service["selector"].items() <= stateful["template"]["metadata"]["labels"].items()
-    (container,) = pod["containers"]
+    started = []
+    for container in pod["containers"]:
+        options = [f"--env={key}={value}" for key, value in variables_of(container, index).items()]
+        for mount in container["volumeMounts"]:
+            (volume := folder / mount["name"]).mkdir(parents=True, exist_ok=True)
+            volume.chmod(0o777)
+            options.append(
+                f"--volume={volume}:{mount['mountPath']}:{'ro' if mount.get('readOnly') else 'rw'}"
+            )
+        options += ["--user={runAsUser}:{runAsGroup}".format(**pod["securityContext"])]
+        options += ["--read-only", "--cap-drop=ALL", image, *container["command"]]
+        if started:
+            started.append(containers.start(*options, beside=started[0]))
+        else:
+            started.append(containers.start(f"--network-alias={stateful['serviceName']}", *options))
+    return started
+
+
+def variables_of(container, index):
     variables, fields = {}, {"metadata.labels['apps.kubernetes.io/pod-index']": index}
     for source in container["envFrom"]:
         variables |= OBJECTS["ConfigMap", source["configMapRef"]["name"]]["data"]
     for entry in container["env"]:
         field = entry.get("valueFrom")
         variables[entry["name"]] = fields[field["fieldRef"]["fieldPath"]] if field else entry["value"]
-    options = [f"--env={key}={value}" for key, value in variables.items()]
-    for mount in container["volumeMounts"]:
-        (volume := folder / mount["name"]).mkdir(parents=True)
-        volume.chmod(0o777)
-        options.append(f"--volume={volume}:{mount['mountPath']}:{'ro' if mount.get('readOnly') else 'rw'}")
-    options += ["--user={runAsUser}:{runAsGroup}".format(**pod["securityContext"])]
-    options += ["--read-only", "--cap-drop=ALL", f"--network-alias={stateful['serviceName']}"]
-    return containers.start(*options, image, *container["command"])
+    return variables
 
 
 def test_the_pods_run_a_job_and_then_stay(containers, image, tmp_path):
     replicas = OBJECTS["StatefulSet", "d4l-agent"]["spec"]["replicas"]
-    hub = start_pod(containers, image, "d4l-coordinator", 0, tmp_path / "hub")
+    hub, relay = start_pod(containers, image, "d4l-coordinator", 0, tmp_path / "hub")
     await_log(hub, f"for {replicas} agents")
+    await_log(relay, "serving the job")
     token = docker("exec", hub, "cat", "/job/out/agent.token")
     pods = []
     for index in range(replicas):
         folder = tmp_path / f"agent-{index}"
-        pods.append(start_pod(containers, image, "d4l-agent", index, folder))
+        pods += start_pod(containers, image, "d4l-agent", index, folder)
         await_log(pods[-1], "waiting for /site/ready")
         (folder / "token/agent.token").write_text(token)
         np.save(folder / "site/shard.npy", planted(50 + index, features=4, atoms=4)[0])

@@ -81,7 +81,7 @@ def test_a_folder_of_other_files_is_left_as_it_is(mounts):
 def test_an_unfinished_job_resumes_only_with_its_own_inputs(mounts):
     up(mounts, atoms=4)
     (mounts.out / "checkpoint.npz").touch()
-    assert up(mounts, atoms=4).startswith("resuming")
+    assert up(mounts, atoms=4, min_agents=2).startswith("resuming")
     with pytest.raises(D4LError, match="its --atoms was 4"):
         up(mounts)
     with pytest.raises(D4LError, match="its AGENTS was 2"):

@@ -1,4 +1,4 @@
-"""The unit under a real systemd in a container, installed by the lines of docs/edge.md."""
+"""The units under a real systemd in a container, installed by the lines of docs/systemd.md."""
 
 import json
 import os
@@ -22,12 +22,14 @@ mount -o remount,bind,rw $group && exec /lib/systemd/systemd
 """
 
 
-def test_the_unit_outlasts_a_fault_and_a_reboot(containers, image, tmp_path):
+def test_the_units_outlast_a_fault_and_a_reboot(containers, image, tmp_path):
+    system = make_base("d4l-base:systemd", "--package=systemd", "--package=passwd")
     program = f"--volume={containers.volume()}:/opt/d4l"  # the first container fills it from its image
     start = "d4l-coordinator start --bind tcp://0.0.0.0:5550 --out /tmp/run --agents 1 --atoms 8 --steps 5"
     hub = containers.start(program, "--network-alias=hub", image, "then-idle", *start.split())
     await_log(hub, "listening on")
-    (tmp_path / "agent.token").write_text(docker("exec", hub, "cat", "/tmp/run/agent.token"))
+    for name in ("agent.token", "relay.token"):
+        (tmp_path / name).write_text(docker("exec", hub, "cat", f"/tmp/run/{name}"))
     np.savetxt(tmp_path / "samples.csv", planted()[0], delimiter=",")
     (tmp_path / "d4l-net/deploy").mkdir(parents=True)
     device = containers.start(
@@ -35,31 +37,42 @@ def test_the_unit_outlasts_a_fault_and_a_reboot(containers, image, tmp_path):
         f"--volume={tmp_path}:/root:ro",
         f"--volume={DEPLOY}:/root/d4l-net/deploy:ro",
         *["--cap-add=SYS_ADMIN", "--tmpfs=/run", "--env=container=docker", "--stop-signal=SIGRTMIN+3"],
-        make_base("d4l-base:systemd", "--package=systemd", "--package=passwd"),
-        *["sh", "-c", BOOT],
+        *[system, "sh", "-c", BOOT],
     )
 
     def shell(script):
         return docker("exec", "--workdir=/root", device, "sh", "-ec", script)
 
     def journal():
-        return shell("journalctl --unit d4l-agent || true")
+        return shell("journalctl --unit 'd4l-*' || true")
 
-    until(lambda: re.search("running|degraded", shell("systemctl is-system-running || true")), "the boot")
-    guide = (ROOT / "docs/edge.md").read_text()
-    shell("\n".join(re.findall(r"(?m)^sudo ((?:useradd|install) .*)", guide)))
-    shell("""
-        sed -i 's|^D4L_COORDINATOR=.*|D4L_COORDINATOR=tcp://hub:5550|' /etc/d4l/agent.env
-        sed -i 's|^RestartSec=.*|RestartSec=0|' /etc/systemd/system/d4l-agent.service
-        mv /srv/d4l /srv/late
-        systemctl enable --now d4l-agent
-    """)
+    def await_boot():
+        until(lambda: re.search("running|degraded", shell("systemctl is-system-running || true")), "the boot")
+
+    await_boot()
+    lines = "".join(re.findall(r"(?s)```sh\n(.*?)```", (ROOT / "docs/systemd.md").read_text()))
+    shell(
+        """
+        sudoedit() { sed -i 's|^D4L_COORDINATOR=.*|D4L_COORDINATOR=tcp://hub:5550|' "$1"; }
+        sudo() { [ "$1" = journalctl ] || "$@"; }
+        mkdir /etc/systemd/system/d4l-agent.service.d
+        printf '[Service]\\nRestartSec=0\\nBindReadOnlyPaths=/srv/late:/srv/d4l\\n' \\
+            > /etc/systemd/system/d4l-agent.service.d/late-disk.conf
+        mkdir /srv/late
+        """
+        + lines
+    )
     until(lambda: int(shell("systemctl show d4l-agent --property NRestarts --value")) > 11, "12 failures")
-    shell("mv /srv/late /srv/d4l")
+    until(lambda: "serving the job at" in journal(), "the relay")
+    shell("ln /srv/d4l/samples.csv /srv/late")
     await_log(hub, "done; this container stays")
     assert json.loads(docker("exec", hub, "cat", "/tmp/run/summary.json"))["samples"] == 600
-    assert shell("find /var/lib/d4l -name codes.npy -printf %u") == "d4l"
+    assert shell("find /var/lib/d4l/jobs -name codes.npy -printf %u") == "d4l"
+    until(lambda: "staying for the next job" in journal(), "the agent to stay")
     assert not re.search("Traceback|Failed to set up|ignoring", journal()), journal()
 
     docker("restart", device)
-    until(lambda: "already done" in journal(), "its start at boot")
+    await_boot()
+    assert "Stopped d4l-agent" in journal() and "signal" not in journal(), journal()
+    until(lambda: "waiting for the coordinator" in journal().rpartition("Started d4l-agent")[2], "its start")
+    assert shell("systemctl is-active d4l-agent d4l-relay").split() == ["active"] * 2

@@ -12,6 +12,7 @@ COMPOSE = ROOT / "docker-compose.yml"
 CASES = [
     ("check-jsonschema --builtin-schema vendor.compose-spec {}", COMPOSE, "read_only:", "readonly:"),
     ("docker-compose --file {} config --quiet", COMPOSE, "prepare: {condition", "prep: {condition"),
+    ("check-jsonschema --builtin-schema vendor.compose-spec {}", DEPLOY / "hub-or-site.yml", "init:", "int:"),
     ("hadolint {}", DEPLOY / "Dockerfile", "USER 10001:10001", "USER root"),
     ("systemd-analyze verify --recursive-errors=no {}", DEPLOY / "d4l-agent.service", "Restart=", "Restat="),
     ("kubernetes-validate --strict {}", DEPLOY / "kubernetes/agents.yaml", "replicas:", "replica:"),

@@ -110,7 +110,10 @@ def test_unfit_messages_are_counted_and_change_nothing():
                 injected.append(job.agents[receiver].on_peer(sender, bad, job.now))
             injected.append(job.agents[receiver].on_peer(77, message, job.now))
         if isinstance(message, Report) and (sender, message.step) == (1, 3) and message.sketch is not None:
-            for bad in (replace(message, sketch=np.zeros(3)), Copy(message.epoch, message.serial, dictionary=np.eye(2))):
+            for bad in (
+                replace(message, sketch=np.zeros(3)),
+                Copy(message.epoch, message.serial, dictionary=np.eye(2)),
+            ):
                 injected.append(job.coordinator.on_agent(job._sessions[1], bad, job.now))
 
     job.rules.append(inject)

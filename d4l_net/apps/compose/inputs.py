@@ -22,8 +22,9 @@ def describe_inputs(job: Job, topology: Topology, tables: Sequence[Table], run_a
         "labels": [_digest(table.labels.tolist()) for table in tables if table.labels is not None],
         "schedule": [_digest(topology.to_dict())],
     }
+    essence = job.essence
     for option in fields(Job):
-        value = getattr(job, option.name)
+        value = getattr(essence, option.name)
         if isinstance(value, np.ndarray):
             digests[f"{flag('init' if option.name == 'start' else option.name)} file"] = [fingerprint(value)]
         elif option.name in ("agents", "method"):
