@@ -93,6 +93,22 @@ class Chosen(Rows):
         self._source[self._rows[rows]] = block
 
 
+class Span(Rows):
+    """Consecutive rows of other `Rows`."""
+
+    def __init__(self, source: Rows, start: int, stop: int) -> None:
+        self._source, self._start = source, start
+        self.shape, self.dtype, self.store = (stop - start, source.shape[1]), source.dtype, source.store
+        if source.indptr is not None:
+            self.indptr = source.indptr[start : stop + 1] - source.indptr[start]
+
+    def __getitem__(self, rows: slice | Array) -> Block:
+        if not isinstance(rows, slice):
+            return self._source[rows.astype(np.int64) + self._start]
+        start, stop, _ = rows.indices(len(self))
+        return self._source[self._start + start : self._start + stop]
+
+
 def is_sparse(matrix: Matrix) -> bool:
     return matrix.indptr is not None if isinstance(matrix, Rows) else hasattr(matrix, "toarray")
 
@@ -125,6 +141,7 @@ def as_type(matrix: Matrix, dtype: DTypeLike) -> Matrix:
 
 def with_columns(matrix: Matrix, columns: Sequence[int] | Array) -> Matrix:
     blocks = (block[:, columns] for block in blocks_of(matrix))
+    blocks = (block.sorted_indices() if is_sparse(block) else block for block in blocks)
     return store_of(matrix).collect(matrix.shape[0], blocks)
 
 
@@ -138,6 +155,11 @@ def values_of(block: Block) -> Array:
     """Its entries, less the zeros that are not stored."""
     values: Array = block.data if is_sparse(block) else block
     return values
+
+
+def span_of(matrix: Matrix, start: int, stop: int) -> Matrix:
+    """Consecutive rows, where they are."""
+    return Span(matrix, start, stop) if isinstance(matrix, Rows) else take(matrix, slice(start, stop))
 
 
 def take(matrix: Matrix, rows: slice | Array) -> Block:
@@ -174,14 +196,15 @@ def runs(matrix: Matrix, most_rows: int | None = None) -> list[slice]:
     """Consecutive rows that make blocks of a few megabytes, as the matrix is stored."""
     count, width = matrix.shape
     if is_sparse(matrix):
-        ends = np.arange(_SPARSE_ENTRIES, matrix.indptr[-1], _SPARSE_ENTRIES)
-        cuts = {
-            *np.searchsorted(matrix.indptr, ends).tolist(),
-            *range(0, count, most_rows or _SPARSE_ENTRIES),
-        }
-    else:
-        step = max(1, BLOCK_BYTES // (width * matrix.dtype.itemsize))
-        cuts = set(range(0, count, min(step, most_rows or step)))
+        return sparse_runs(matrix.indptr, most_rows)
+    step = max(1, BLOCK_BYTES // (width * matrix.dtype.itemsize))
+    step = min(step, most_rows or step)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def sparse_runs(indptr: Array, most_rows: int | None = None) -> list[slice]:
+    count, ends = len(indptr) - 1, np.arange(_SPARSE_ENTRIES, indptr[-1], _SPARSE_ENTRIES)
+    cuts = {*np.searchsorted(indptr, ends).tolist(), *range(0, count, most_rows or _SPARSE_ENTRIES)}
     return [slice(start, stop) for start, stop in pairwise(sorted({*cuts, count}))]
 
 

@@ -264,8 +264,10 @@ class Job:
         return Choices(**{option.name: getattr(self, option.name) for option in fields(Choices)})
 
     def _filled_in(self, data: Extent) -> Parameters:
-        atoms = (self.atoms or min(data.features, 64)) + self._rank if self.start is None else len(self.start)
-        return fill_in(self._choices, data, atoms, self._rank)
+        return fill_in(self._choices, data, self.atoms_for(data.features), self._rank)
+
+    def atoms_for(self, features: int) -> int:
+        return (self.atoms or min(features, 64)) + self._rank if self.start is None else len(self.start)
 
     @staticmethod
     def options_of(parameters: Parameters) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from d4l_net.cli.kernel import kernel_option
+from d4l_net.cli.memory import memory_option
 from d4l_net.cli.network import network_options
 from d4l_net.cli.options import PATH, daemon_option, log_option, on_termination
 from d4l_net.cli.reading import read_options
@@ -47,6 +48,7 @@ from d4l_net.store.files import owning
     "--health-file", type=PATH, help="Touched several times a second while the agent is responsive."
 )
 @kernel_option
+@memory_option
 @log_option
 @click.option("--launched", is_flag=True, hidden=True)
 @click.option("--avoid", default="", hidden=True)

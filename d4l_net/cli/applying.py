@@ -5,19 +5,23 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial, wraps
 from pathlib import Path
+from tempfile import gettempdir
 
 import click
 
 from d4l_net.arrays import Array
 from d4l_net.cli.kernel import kernel_option
+from d4l_net.cli.memory import memory_option
 from d4l_net.cli.options import PATH
 from d4l_net.cli.reading import read_options
 from d4l_net.data.formats import kind_of_file
 from d4l_net.data.reader import ReadOptions, read_samples
+from d4l_net.data.room import Room
 from d4l_net.data.table import Table, listed, quoted
 from d4l_net.data.writer import dropped_list, write_by_sample
 from d4l_net.errors import D4LError, ErrorKind, printable
 from d4l_net.model import Model
+from d4l_net.runtime.needs import model_room, spare_the_kernel
 from d4l_net.shards.columns import misfit
 from d4l_net.shards.facts import ShardFacts
 from d4l_net.store.model_file import load_model
@@ -41,6 +45,7 @@ def with_model_and_data(out_required: bool = True) -> Callable[[Command], Comman
         @click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")
         @click.option("--transpose", is_flag=True, help="DATA has its samples in columns.")
         @kernel_option
+        @memory_option
         @read_options
         @wraps(command)
         def load(
@@ -54,8 +59,11 @@ def with_model_and_data(out_required: bool = True) -> Callable[[Command], Comman
             if out:
                 _check_out(out, overwrite, inputs=(model_path, model_path / "model.npz", data))
             model = load_model(model_path)
-            table = read_for_model(model, data, reading, transpose)
+            table = read_for_model(
+                model, data, reading, transpose, model_room(model, out.parent if out else Path(gettempdir()))
+            )
             click.echo(table.description)
+            spare_the_kernel()
             if out:
                 out.parent.mkdir(parents=True, exist_ok=True)
             command(model=model, table=table, out=out)
@@ -74,7 +82,9 @@ def _check_out(out: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
         raise D4LError(f"{out} exists; choose another --out, or add --overwrite")
 
 
-def read_for_model(model: Model, data: Path, reading: ReadOptions, transpose: bool) -> Table:
+def read_for_model(
+    model: Model, data: Path, reading: ReadOptions, transpose: bool, room: Room | None = None
+) -> Table:
     """The model's columns, in its order."""
     if model.patch_shape and reading.patch_size is None and data.is_file() and kind_of_file(data) == "image":
         reading = replace(reading, patch_size=model.patch_shape[0])
@@ -90,6 +100,7 @@ def read_for_model(model: Model, data: Path, reading: ReadOptions, transpose: bo
         columns=model.columns,
         features=features,
         sparse=True,
+        room=room,
     )
     table = read()
     if table.samples.shape[1] != features and model.parameters.spread is None:

@@ -7,6 +7,7 @@ import click
 from d4l_net.cli.job_options import JobRequest, job_options
 from d4l_net.cli.kernel import kernel_option
 from d4l_net.cli.local import print_summary, watching
+from d4l_net.cli.memory import memory_option
 from d4l_net.cli.nursery import expect_agents
 from d4l_net.cli.options import PATH, insecure_option
 from d4l_net.cli.reading import read_options
@@ -14,6 +15,7 @@ from d4l_net.data.reader import ReadOptions
 from d4l_net.errors import D4LError
 from d4l_net.runtime.launcher import run_job, split_table
 from d4l_net.runtime.names import site_names
+from d4l_net.runtime.needs import launcher_room
 from d4l_net.runtime.run_directory import as_begun
 from d4l_net.runtime.site import read_for
 
@@ -24,6 +26,7 @@ from d4l_net.runtime.site import read_for
 @click.option("--simulate", is_flag=True, help="Drive the same state machines in this one process.")
 @insecure_option
 @kernel_option
+@memory_option
 @job_options()
 @read_options
 def run(
@@ -48,7 +51,7 @@ def run(
         )
     names, begun, tables = site_names(files) if several else [], as_begun(job, out), []
     for path in files:
-        tables.append(read_for(begun, path, reading))
+        tables.append(read_for(begun, path, reading, launcher_room(job, out, len(files), simulate)))
         click.echo(tables[-1].description)
     with watching() as observer:
         shards = tables if several else split_table(tables[0], job.agents)

@@ -4,8 +4,10 @@ from pathlib import Path
 
 import click
 
+from d4l_net.cli.memory import memory_option
 from d4l_net.cli.reading import read_options
 from d4l_net.data.reader import ReadOptions, Table, read_samples
+from d4l_net.data.room import Needs, Room
 from d4l_net.data.shards import shard_name, shard_slices, sidecar_of, write_shard
 from d4l_net.data.table import counted
 from d4l_net.errors import D4LError, printable
@@ -33,6 +35,7 @@ from d4l_net.errors import D4LError, printable
     envvar="D4L_SPARSE",
     help="Write SciPy's sparse shard-000.npz, shard-001.npz, ...",
 )
+@memory_option
 @read_options
 def split(
     data: Path,
@@ -47,8 +50,15 @@ def split(
     """Cut DATA, in order, into shard-000.npy, shard-001.npy, ..."""
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise D4LError(f"{out}: --out is not an empty folder, and nothing is overwritten; choose a new one")
+    room = Room(out, lambda count, width, size: Needs(on_disk=size), streams=True)
     table = read_samples(
-        data, reading, transpose=transpose, dtype=dtype, keep_incomplete=fit_incomplete, sparse=True
+        data,
+        reading,
+        transpose=transpose,
+        dtype=dtype,
+        keep_incomplete=fit_incomplete,
+        sparse=True,
+        room=room,
     )
     click.echo(table.description)
     slices = shard_slices(table.samples.shape[0], agents)

@@ -5,9 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
 
-import numpy as np
-
-from d4l_net.data.convert import is_sparse, tidy_sparse
+from d4l_net.blocks import with_columns
 from d4l_net.data.table import Draft, Request, counted, listed, quoted
 from d4l_net.data.tables.cells import Notation
 from d4l_net.errors import D4LError
@@ -67,7 +65,7 @@ def choose_columns(draft: Draft, request: Request) -> None:
     if others := [quoted(draft.columns[feature]) for feature in sorted(set(range(width)) - set(found))]:
         draft.notes.append(f"other column {listed(others)} set aside")
     samples, locate, written = draft.samples, draft.locate, draft.written
-    draft.samples = tidy_sparse(samples[:, found]) if is_sparse(samples) else np.take(samples, found, axis=1)
+    draft.samples = with_columns(samples, found)
     draft.columns, draft.patch_shape = wanted, None
     draft.locate = lambda sample, feature: locate(sample, found[feature])
     if written:

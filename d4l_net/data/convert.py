@@ -8,17 +8,25 @@ from typing import Any
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.blocks import BLOCK_BYTES, IN_MEMORY, Block, Matrix, blocks_of, is_sparse, memory_of, sparse_runs
 from d4l_net.data import progress
+from d4l_net.data.disk import Disk, DiskRows, UsersFile
 from d4l_net.data.memory import require_memory
 from d4l_net.data.table import Draft, Request
 from d4l_net.data.tables.cells import missing_numbers
 from d4l_net.errors import D4LError
 
-BLOCK_BYTES = 4 * 2**20
-
 Index = tuple[int, ...]
 Locator = Callable[[Index], tuple[str, str]]  # an index into the stored array -> its row and column, in words
 Names = tuple[str, ...] | None
+
+
+@dataclass(frozen=True)
+class Compressed:
+    """A sparse matrix that is stored row by row, and so can be read a part at a time."""
+
+    indptr: Callable[[], Array]
+    entries: Callable[[int, int], tuple[Array, Array]]  # values and columns; asked for once each, in order
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,8 @@ class Stored:
     notes: tuple[str, ...] = ()
     unreadable: str = ""  # if so: what it is, and the remedy
     spare: Array | None = None  # the whole, if it is in memory and may itself become the samples
+    compressed: Compressed | None = None  # beside `sparse`
+    offset: int | None = None  # where it starts in the requested file, if it lies there as it would in memory
 
     @classmethod
     def of(cls, array: Array, spare: bool = False) -> "Stored":
@@ -81,7 +91,7 @@ def to_samples(name: str, stored: Stored, request: Request, locate: Locator | No
         blocks = Stored(shape, stored.dtype, lambda start, stop: matrix[start:stop].toarray())
         samples = _dense_samples(name, blocks, request, refuse)
     elif stored.sparse:
-        samples = _sparse_samples(stored.sparse(), request, refuse)
+        samples = _sparse_samples(name, stored, request, refuse)
     else:
         samples = _dense_samples(name, stored, request, refuse)
     draft = Draft(samples, list(stored.notes), source=name, locate=locate_sample)
@@ -99,17 +109,6 @@ def to_samples(name: str, stored: Stored, request: Request, locate: Locator | No
 
 def patch_shape(height: int, width: int, channels: int = 1) -> tuple[int, ...]:
     return (height, width) if channels == 1 else (height, width, channels)
-
-
-def is_sparse(samples: Any) -> bool:
-    return not isinstance(samples, np.ndarray)
-
-
-def row_blocks(samples: Any) -> Iterator[slice]:
-    """Runs of rows that are small even when dense."""
-    count, width = samples.shape
-    step = max(1, BLOCK_BYTES // (width * samples.dtype.itemsize))
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
 def entry_of(matrix: Any, stored_position: int) -> tuple[int, int]:
@@ -140,12 +139,21 @@ def require_room(name: str, count: int, width: int, dtype: np.dtype[Any], remedy
 _Refuse = Callable[[Index, str], D4LError]
 
 
-def _dense_samples(name: str, stored: Stored, request: Request, refuse: _Refuse) -> Array:
+def _dense_samples(name: str, stored: Stored, request: Request, refuse: _Refuse) -> Matrix:
     shape = stored.shape
     count, rest = (shape[-1], shape[:-1]) if request.transpose else (shape[0], shape[1:])
     dtype = request.dtype_for(stored.dtype)
-    as_it_is = stored.spare is not None and stored.dtype == dtype and not request.transpose
-    if as_it_is and not request.options.missing:
+    as_it_is = stored.dtype == dtype and not request.transpose and not request.options.missing
+    store, size = IN_MEMORY, count * prod(rest) * dtype.itemsize
+    stays = as_it_is and stored.offset is not None and not stored.column_major
+    if request.room:
+        copies = 0 if stays else 1 + (request.transpose != stored.column_major)
+        store = request.room.store_for(name, count, prod(rest), size, copied=copies * size)
+    if isinstance(store, Disk):
+        if stays and stored.offset is not None:
+            return DiskRows(UsersFile(request.path), stored.offset, (count, prod(rest)), dtype, store)
+        return _dense_on_disk(stored, request, refuse, store)
+    if as_it_is and stored.spare is not None:
         return np.ascontiguousarray(stored.spare)
     require_room(name, count, prod(rest), dtype)
     samples = np.empty((count, prod(rest)), dtype)
@@ -154,25 +162,92 @@ def _dense_samples(name: str, stored: Stored, request: Request, refuse: _Refuse)
         view = np.moveaxis(view, 0, -1)
     if stored.column_major:
         view = view.T
-    step = max(1, BLOCK_BYTES // (view[0].size * stored.dtype.itemsize))
-    for start in range(0, len(view), step):
-        block = stored.block(start, min(start + step, len(view)))
-        if (bad := _cast(block, view[start : start + step], request)) is not None:
-            index = (start + bad[0], *bad[1:])
-            raise refuse(index[::-1] if stored.column_major else index, _complaint(block[bad], dtype))
-        if stored.spare is None:
-            progress.report(request.path, min(1, (start + step) / len(view)))
+    for _ in _fill(stored, request, refuse, view.__getitem__):
+        pass
     return samples
 
 
-def _sparse_samples(matrix: Any, request: Request, refuse: _Refuse) -> Any:
-    rows = _as_rows(matrix, request.transpose)
-    values = np.empty(rows.data.shape, request.dtype_for(rows.dtype))
-    if (bad := _cast(rows.data, values, request)) is not None:
-        index = entry_of(rows, bad[0])
-        raise refuse(index[::-1] if request.transpose else index, _complaint(rows.data[bad], values.dtype))
-    rows.data = values
-    return tidy_sparse(rows)
+def _fill(
+    stored: Stored, request: Request, refuse: _Refuse, place: Callable[[slice], Array]
+) -> Iterator[Array]:
+    """Convert each block, as it is stored, into the array that `place` gives for it."""
+    length, *inner = stored.shape[::-1] if stored.column_major else stored.shape
+    step = max(1, BLOCK_BYTES // (prod(inner) * max(4, stored.dtype.itemsize)))
+    for start in range(0, length, step):
+        stop = min(start + step, length)
+        block, out = stored.block(start, stop), place(slice(start, stop))
+        if (bad := _cast(block, out, request)) is not None:
+            index = (start + bad[0], *bad[1:])
+            raise refuse(index[::-1] if stored.column_major else index, _complaint(block[bad], out.dtype))
+        if stored.spare is None:
+            progress.report(request.path, stop / length)
+        yield out
+
+
+def _dense_on_disk(stored: Stored, request: Request, refuse: _Refuse, disk: Disk) -> Matrix:
+    shape, dtype = (
+        stored.shape[::-1] if stored.column_major else stored.shape,
+        request.dtype_for(stored.dtype),
+    )
+    blocks = _fill(
+        stored, request, refuse, lambda rows: np.empty((rows.stop - rows.start, *shape[1:]), dtype)
+    )
+    count = shape[0]
+    if request.transpose != stored.column_major:  # every block has a little of each sample, so turn a copy
+        count, width = shape[-1], prod(shape[:-1])
+        copy = disk.collect(width, (block.reshape(-1, count) for block in blocks))
+        step = max(1, 2 * BLOCK_BYTES // (width * dtype.itemsize))
+        spans = (slice(start, min(start + step, count)) for start in range(0, count, step))
+        blocks = (copy.columns(span).T.reshape(-1, *shape[:-1]) for span in spans)
+    if stored.column_major:
+        blocks = (np.moveaxis(block.T, -1, 0) for block in blocks)
+    return disk.collect(count, (block.reshape(len(block), -1) for block in blocks))
+
+
+def _sparse_samples(name: str, stored: Stored, request: Request, refuse: _Refuse) -> Matrix:
+    assert stored.sparse is not None
+    dtype, room = request.dtype_for(stored.dtype), request.room
+
+    def converted(matrix: Any, first_row: int = 0) -> Block:
+        rows = _as_rows(matrix, request.transpose)
+        values = np.empty(rows.data.shape, dtype)
+        if (bad := _cast(rows.data, values, request)) is not None:
+            row, column = entry_of(rows, bad[0])
+            index = (column, row) if request.transpose else (first_row + row, column)
+            raise refuse(index, _complaint(rows.data[bad], dtype))
+        rows.data = values
+        return tidy_sparse(rows)
+
+    if room and stored.compressed and not request.transpose:
+        indptr, (count, width) = stored.compressed.indptr().astype(np.int64), stored.shape
+        if len(indptr) != count + 1 or indptr[0] or (np.diff(indptr) < 0).any():
+            raise D4LError(f"{name}: the sparse matrix's rows are out of order; save it again")
+        size = int(indptr[-1]) * (dtype.itemsize + 4) + 4 * count
+        store = room.store_for(name, count, width, size)
+        if store is IN_MEMORY:  # reading it whole holds it as stored, and converted
+            store = room.store_for_draft(name, size, size)
+        if store is not IN_MEMORY:
+            parts = _compressed_parts(stored.compressed, indptr, width)
+            return store.collect(count, (converted(part, first_row) for first_row, part in parts))
+    whole = converted(stored.sparse())
+    count, width = whole.shape
+    store = room.store_for(name, count, width, memory_of(whole)) if room else IN_MEMORY
+    return whole if store is IN_MEMORY else store.collect(whole.shape[0], blocks_of(whole))
+
+
+def _compressed_parts(compressed: Compressed, indptr: Array, width: int) -> Iterator[tuple[int, Any]]:
+    from scipy.sparse import csr_array
+
+    for rows in sparse_runs(indptr):
+        ends = indptr[rows.start : rows.stop + 1]
+        values, columns = compressed.entries(int(ends[0]), int(ends[-1]))
+        # SciPy takes neither half precision nor a foreign byte order, and sorts in place.
+        parts = (
+            values.astype(np.result_type(values.dtype, np.float32)),
+            columns.astype(np.int64),
+            ends - ends[0],
+        )
+        yield rows.start, csr_array(parts, (len(ends) - 1, width))
 
 
 def _as_rows(matrix: Any, transpose: bool = False) -> Any:

@@ -6,14 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from d4l_net.arrays import Array
-from d4l_net.data.convert import entry_of, is_sparse
+from d4l_net.blocks import Matrix, blocks_of, is_sparse, runs, take
+from d4l_net.data.convert import entry_of
 from d4l_net.data.table import Draft, Hint, listed
 
 # Runs of nines, and the limits of the types that instruments write.
 _CODE = re.compile(
     r"-99(\.9+)?|-?9{3,}(\.9+)?|-7{3,}|-8{3,}|-3276[78]|32767|-21474836\d\d|-?[\d.]+e\+[2-9]\d+"
 )
-_MOST_CODES = 3
+_MOST_CODES, _MOST_CELLS = 3, 1000
 _LEAST_STEADY_ROWS, _LEAST_COUNTED_ROWS = 3, 4
 _DWARFS = 30  # times the size of every other column, which is 99.9% of the energy
 
@@ -29,23 +30,12 @@ def _undeclared_codes(draft: Draft, least: Array, most: Array) -> Iterator[Hint]
     large = sorted(set(extremes[np.abs(extremes) >= 99]))  # np.unique would import numpy.ma, which is slow
     codes = [value for value in large if _CODE.fullmatch(_spelt(value))]
     for code in codes[:_MOST_CODES]:
-        suspects = np.flatnonzero((least == code) | (most == code)).tolist()
-        if is_sparse(draft.samples):  # its stored values are judged as one column
-            values = draft.samples.data
-            found = np.flatnonzero(values == code) if _lies_apart(code, np.append(values, 0)) else ()
-            cells = [entry_of(draft.samples, int(position)) for position in found]
-        else:
-            cells = [
-                (sample, feature)
-                for feature in suspects
-                if _lies_apart(code, draft.samples[:, feature])
-                for sample in np.flatnonzero(draft.samples[:, feature] == code).tolist()
-            ]
+        cells = _cells_with(code, draft.samples, np.flatnonzero((least == code) | (most == code)))
         if cells:
-            rows = dict.fromkeys(draft.locate(*cell)[0] for cell in sorted(cells)[:1000])
+            rows = dict.fromkeys(draft.locate(*cell)[0] for cell in cells[:_MOST_CELLS])
             word = _spelt(code)
             yield Hint(
-                f"{word} on {listed(rows)}{' at least' * (len(cells) > 1000)} is read as a number "
+                f"{word} on {listed(rows)}{' at least' * (len(cells) > _MOST_CELLS)} is read as a number "
                 f"(--missing {word} if it marks a missing value)"
             )
 
@@ -54,12 +44,33 @@ def _spelt(value: float) -> str:
     return str(value).removesuffix(".0") if abs(value) >= 1e16 or value % 1 else str(int(value))
 
 
-def _lies_apart(code: float, column: Array) -> bool:
-    others = column[(column != code) & ~np.isnan(column)]
-    if not others.size:
-        return bool(code < 0)
-    least, most = float(others.min()), float(others.max())
-    return bool(code < 0 <= least or max(least - code, code - most) > most - least)
+def _cells_with(code: float, samples: Matrix, suspects: Array) -> list[tuple[int, int]]:
+    """The first cells that hold the code, in those of these columns where it lies apart."""
+
+    def looked_at(block: Matrix) -> Array:  # the stored values of a sparse one are judged as one column
+        return np.append(block.data, 0)[:, None] if is_sparse(block) else np.asarray(block[:, suspects])
+
+    least = most = np.full(len(suspects), np.nan)
+    for values in map(looked_at, blocks_of(samples)):
+        others = np.where(values == code, np.nan, values)
+        least, most = np.fmin(least, np.fmin.reduce(others)), np.fmax(most, np.fmax.reduce(others))
+    apart = ((code < 0) & ~(least < 0)) | (np.maximum(least - code, code - most) > most - least)
+    cells: list[tuple[int, int]] = []
+    for rows in runs(samples) if apart.any() else ():
+        block = take(samples, rows)
+        for place, suspect in np.argwhere((looked_at(block) == code) & apart)[: _MOST_CELLS + 1].tolist():
+            row, column = entry_of(block, place) if is_sparse(block) else (place, int(suspects[suspect]))
+            cells.append((rows.start + row, column))
+        if len(cells) > _MOST_CELLS:
+            break
+    return cells
+
+
+def _counts_up(samples: Matrix, feature: int, first: float) -> bool:
+    return all(
+        (samples[rows][:, feature] == first + np.arange(rows.start, rows.stop)).all()
+        for rows in runs(samples)
+    )
 
 
 def _clocks_and_counters(draft: Draft, least: Array, most: Array) -> Iterator[Hint]:
@@ -78,5 +89,5 @@ def _clocks_and_counters(draft: Draft, least: Array, most: Array) -> Iterator[Hi
             yield Hint(
                 f"{column} holds nearly all of the data's energy ({flag} if it is a time, a date or an id)"
             )
-        elif (np.diff(draft.samples[:, feature]) == 1).all():
+        elif _counts_up(draft.samples, feature, float(least[feature])):
             yield Hint(f"{column} counts the rows ({flag} if it is no measurement)")

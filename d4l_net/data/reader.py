@@ -8,12 +8,28 @@ from pathlib import Path
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.blocks import (
+    IN_MEMORY,
+    Matrix,
+    Rows,
+    blocks_of,
+    dense,
+    dense_view,
+    entry_rows,
+    is_sparse,
+    memory_of,
+    runs,
+    take,
+    with_rows,
+)
 from d4l_net.data import progress
 from d4l_net.data.columns import choose_columns
-from d4l_net.data.convert import entry_of, is_sparse, require_room, row_blocks, tidy_sparse
+from d4l_net.data.convert import entry_of, require_room
 from d4l_net.data.formats import FileFormat, format_of, newer_name
 from d4l_net.data.hints import hints_on
 from d4l_net.data.labels import attach_labels
+from d4l_net.data.memory import require_limit_kept
+from d4l_net.data.room import BLOCKS_IN_HAND, Room
 from d4l_net.data.rules import READING_RULES, rules_of
 from d4l_net.data.table import (
     Draft,
@@ -45,6 +61,7 @@ def read_samples(
     features: int = 0,
     sparse: bool = False,
     rules: int = READING_RULES,
+    room: Room | None = None,
 ) -> Table:
     """The samples in a file or a folder.
 
@@ -55,6 +72,7 @@ def read_samples(
     features: a model's number of columns, for a format that does not state its width.
     sparse: a matrix that is stored sparse stays so, as a `scipy.sparse.csr_array`.
     rules: the edition of the reading rules, for a job that began under an earlier one.
+    room: lets samples that would not fit in memory stay on disk, as `Rows`.
     """
     if dtype not in (None, "float32", "float64"):
         raise D4LError(f"--dtype is '{dtype}'; use float32 or float64")
@@ -66,6 +84,7 @@ def read_samples(
         columns=tuple(columns),
         features=features or len(columns),
         rules=rules_of(rules),
+        room=room,
     )
     with reading_data():
         if path.exists() and not (path.is_file() or path.is_dir()):
@@ -77,9 +96,9 @@ def read_samples(
         if options.drop_incomplete:
             _drop_incomplete(draft)
         if is_sparse(draft.samples) and not sparse:
-            count, width = draft.samples.shape
-            require_room(draft.source, count, width, draft.samples.dtype)
-            draft.samples = draft.samples.toarray(order="C")  # type: ignore[attr-defined]
+            draft.samples = _made_dense(draft, room)
+        if room:
+            _check_room(draft, room)
     if rules < READING_RULES:
         draft.notes.append("read by the rules of the release that began the job")
     return _table(draft, request)
@@ -100,23 +119,46 @@ def _read(request: Request) -> Draft:
     return draft
 
 
+def _made_dense(draft: Draft, room: Room | None) -> Matrix:
+    samples, (count, width) = draft.samples, draft.samples.shape
+    view = dense_view(samples)
+    if isinstance(samples, Rows):
+        return view
+    if room and (store := room.store_for(draft.source, count, width, memory_of(view))) is not IN_MEMORY:
+        return dense_view(store.collect(count, blocks_of(samples)))
+    require_room(draft.source, count, width, samples.dtype)
+    return dense(samples)
+
+
+def _check_room(draft: Draft, room: Room) -> None:
+    """Names and labels are in memory by now, and a format's library may have held the whole file."""
+    require_limit_kept(f"{draft.source}: reading it", "cut it into .npy or .npz shards with 'd4l split'")
+    if isinstance(draft.samples, Rows):
+        room.require(
+            draft.source, *draft.samples.shape, memory_of(draft.samples), more=-BLOCKS_IN_HAND // 2
+        )  # reading's blocks are counted already
+        draft.notes.append("kept on disk, and read by blocks")
+
+
 def _check_values(draft: Draft, request: Request, gaps_allowed: bool) -> None:
     samples, stays_sparse = draft.samples, is_sparse(draft.samples)
-    # The stored values of a sparse matrix are checked as one column.
-    values = np.asarray(samples.data)[:, None] if stays_sparse else samples
-    least = most = np.full(values.shape[1], np.nan, values.dtype)
+    least = most = np.full(1 if stays_sparse else samples.shape[1], np.nan, samples.dtype)
     gaps = 0
-    for rows in row_blocks(values):
-        block = values[rows]
-        low, high = block.min(axis=0), block.max(axis=0)
+    for rows in runs(samples):
+        block = take(samples, rows)
+        values = block.data[:, None] if stays_sparse else block  # stored values are checked as one column
+        if not values.size:
+            continue
+        low, high = values.min(axis=0), values.max(axis=0)
         if not (np.isfinite(low).all() and np.isfinite(high).all()):
-            unusable = np.isinf(block) if gaps_allowed else ~np.isfinite(block)
+            unusable = np.isinf(values) if gaps_allowed else ~np.isfinite(values)
             if unusable.any():
-                row, column = map(int, np.unravel_index(unusable.argmax(), block.shape))
-                row += rows.start
-                raise _unusable(draft, *(entry_of(samples, row) if stays_sparse else (row, column)))
-            gaps += int(np.isnan(block).sum())
-            low, high = np.fmin.reduce(block), np.fmax.reduce(block)
+                row, column = map(int, np.unravel_index(unusable.argmax(), values.shape))
+                value = values[row, column]
+                row, column = entry_of(block, row) if stays_sparse else (row, column)
+                raise _unusable(draft, rows.start + row, column, value)
+            gaps += int(np.isnan(values).sum())
+            low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         least, most = np.fmin(least, low), np.fmax(most, high)
     if gaps and not request.options.drop_incomplete:
         draft.notes.append(counted(gaps, "missing cell"))
@@ -125,9 +167,9 @@ def _check_values(draft: Draft, request: Request, gaps_allowed: bool) -> None:
             draft.notes += hints_on(draft, least, most)
 
 
-def _unusable(draft: Draft, sample: int, feature: int) -> D4LError:
+def _unusable(draft: Draft, sample: int, feature: int, value: float) -> D4LError:
     place = ", ".join([draft.source, *draft.locate(sample, feature)])
-    if np.isinf(draft.samples[sample, feature]):
+    if np.isinf(value):
         return D4LError(f"{place}: the value is infinite; replace it with a number, or remove the sample")
     written = draft.written(sample, feature) if draft.written else ""
     return D4LError(
@@ -136,20 +178,23 @@ def _unusable(draft: Draft, sample: int, feature: int) -> D4LError:
     )
 
 
-def _gaps(samples: Array) -> tuple[Array, Array]:
-    """How many cells each sample lacks, and each feature."""
-    if is_sparse(samples):
-        entries = samples.tocoo()  # type: ignore[attr-defined]
-        missing = np.isnan(entries.data)
-        count, width = samples.shape
-        return np.bincount(entries.row[missing], None, count), np.bincount(entries.col[missing], None, width)
-    missing = np.isnan(samples)
-    return missing.sum(axis=1), missing.sum(axis=0)
+def _gaps(samples: Matrix) -> tuple[Array, Array]:
+    """Which samples are complete, and how many cells each feature lacks."""
+    complete, by_feature = np.ones(samples.shape[0], np.bool_), np.zeros(samples.shape[1], np.int64)
+    for rows in runs(samples):
+        block = take(samples, rows)
+        if is_sparse(block):
+            missing = np.isnan(block.data)
+            row, column = entry_rows(block)[missing], block.indices[missing]
+        else:
+            row, column = np.nonzero(np.isnan(block))
+        complete[rows.start + row] = False
+        by_feature += np.bincount(column, minlength=len(by_feature))
+    return complete, by_feature
 
 
 def _drop_incomplete(draft: Draft) -> None:
-    by_sample, by_feature = _gaps(draft.samples)
-    complete = by_sample == 0
+    complete, by_feature = _gaps(draft.samples)
     if draft.labels is not None:
         complete &= draft.labels != ""
     if not complete.any():
@@ -168,8 +213,7 @@ def _drop_incomplete(draft: Draft) -> None:
         names = [*draft.dropped_names, *compress(draft.row_names, ~complete)]
         draft.dropped_names = tuple(name for _, name in sorted(zip(dropped, names, strict=True)))
     draft.dropped = tuple(sorted(dropped))
-    kept = draft.samples[np.flatnonzero(complete)]
-    draft.samples = tidy_sparse(kept) if is_sparse(kept) else kept
+    draft.samples = with_rows(draft.samples, complete)
     draft.labels = None if draft.labels is None else draft.labels[complete]
     draft.row_names = draft.row_names and tuple(compress(draft.row_names, complete))
     draft.notes.append(f"{counted(int((~complete).sum()), 'incomplete sample')} dropped")

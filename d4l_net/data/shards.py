@@ -1,19 +1,25 @@
 """Shards on disk: a plain .npy or SciPy .npz file, and beside it a JSON file if there is more to keep."""
 
+import zipfile
 from bisect import bisect_left
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
-from d4l_net.data.convert import is_sparse, row_blocks, tidy_sparse
+from d4l_net.blocks import Matrix, blocks_of, is_sparse, span_of, store_of
+from d4l_net.data.convert import tidy_sparse
 from d4l_net.data.formats import is_data_file, is_tenx_folder, visible_entries
 from d4l_net.data.labels import yield_to_label_file
+from d4l_net.data.memory import require_memory
 from d4l_net.data.rules import READING_RULES, rules_of
 from d4l_net.data.table import Draft, Request, Table, counted
+from d4l_net.data.writer import save_dense
 from d4l_net.errors import D4LError
+
+_NAMES_GROWTH = 8  # from JSON to Python's strings
 
 
 def shard_slices(samples: int, agents: int) -> list[slice]:
@@ -39,8 +45,8 @@ def sidecar_of(path: Path) -> Path:
 
 def rows_of(table: Table, rows: slice) -> Table:
     """A view of consecutive rows. A dropped row goes with the row before it, or else with the first."""
-    count = table.samples.shape[0]
-    start, stop, step = rows.indices(count)
+    whole: Matrix = table.samples
+    start, stop, step = rows.indices(whole.shape[0])
     if step != 1:
         raise ValueError("the rows must be consecutive")
     # How many of the table's rows stand before each dropped one.
@@ -49,7 +55,7 @@ def rows_of(table: Table, rows: slice) -> Table:
     dropped = slice(earlier, bisect_left(kept_before, stop + 1))
     return replace(
         table,
-        samples=_sparse_rows(table.samples, start, stop) if is_sparse(table.samples) else table.samples[rows],
+        samples=span_of(whole, start, stop),
         row_names=None if table.row_names is None else table.row_names[rows],
         labels=None if table.labels is None else table.labels[rows],
         first_row=table.first_row + start + earlier,
@@ -78,14 +84,7 @@ def write_shard(path: Path, table: Table, rows: slice) -> None:
         sidecar = Sidecar()
     write_sidecar(sidecar_of(path), sidecar)  # first, so that a shard is never seen without it
     with path.open("wb") as stream:
-        if path.suffix == ".npz":
-            from scipy.sparse import save_npz
-
-            save_npz(stream, part.samples if is_sparse(part.samples) else tidy_sparse(part.samples), False)
-        elif is_sparse(part.samples):
-            _save_dense(stream, part.samples)
-        else:
-            np.save(stream, part.samples, allow_pickle=False)
+        (_save_sparse if path.suffix == ".npz" else save_dense)(stream, part.samples)
 
 
 def apply_sidecar(draft: Draft, request: Request) -> None:
@@ -96,6 +95,7 @@ def apply_sidecar(draft: Draft, request: Request) -> None:
         return
     from d4l_net.store.sidecar import read_sidecar
 
+    require_memory(_NAMES_GROWTH * sidecar.stat().st_size, f"{sidecar}: its names", "cut smaller shards")
     count, width = draft.samples.shape[:: -1 if request.transpose else 1]
     found = read_sidecar(sidecar, count, width)
     if request.transpose:
@@ -120,17 +120,25 @@ def list_shards(folder: Path, rules: int = READING_RULES) -> list[Path]:
     ]
 
 
-def _sparse_rows(matrix: Any, start: int, stop: int) -> Any:
-    """Slicing would copy the values, and so would the constructor."""
-    part = type(matrix)((stop - start, matrix.shape[1]), dtype=matrix.dtype)
-    entries = slice(matrix.indptr[start], matrix.indptr[stop])
-    part.data, part.indices = matrix.data[entries], matrix.indices[entries]
-    part.indptr = matrix.indptr[start : stop + 1] - matrix.indptr[start]
-    return part
-
-
-def _save_dense(stream: IO[bytes], matrix: Any) -> None:
-    header = {"descr": matrix.dtype.str, "fortran_order": False, "shape": tuple(map(int, matrix.shape))}
-    np.lib.format.write_array_header_1_0(stream, header)
-    for rows in row_blocks(matrix):
-        stream.write(matrix[rows].toarray(order="C").data)
+def _save_sparse(stream: IO[bytes], matrix: Matrix) -> None:
+    """As `scipy.sparse.save_npz` would, but a block at a time."""
+    if not is_sparse(matrix):
+        matrix = store_of(matrix).collect(matrix.shape[0], map(tidy_sparse, blocks_of(matrix)))
+    stored = int(matrix.indptr[-1])
+    position = np.dtype(np.int32 if stored <= np.iinfo(np.int32).max else np.int64)
+    small = {
+        "indptr": matrix.indptr.astype(position),
+        "format": b"csr",
+        "shape": matrix.shape,
+        "_is_array": True,
+    }
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name, value in small.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, np.asarray(value))
+        for name, dtype in (("indices", position), ("data", matrix.dtype)):
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                header = {"descr": dtype.str, "fortran_order": False, "shape": (stored,)}
+                np.lib.format.write_array_header_1_0(entry, header)
+                for block in blocks_of(matrix):
+                    entry.write(np.ascontiguousarray(getattr(block, name), dtype).view(np.uint8).data)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.data.room import Room
 from d4l_net.data.rules import CURRENT, Rules
 from d4l_net.errors import D4LError, ErrorKind
 
@@ -47,6 +48,7 @@ class Request:
     columns: tuple[str, ...] = ()  # a model's; a format may choose them itself, or leave that to the reader
     features: int = 0  # a model's number of columns, named or not
     rules: Rules = CURRENT
+    room: Room | None = None  # without it, everything is read into memory
 
     def dtype_for(self, stored: np.dtype[Any]) -> np.dtype[Any]:
         """The dtype asked for, or else float32 where that loses nothing."""
@@ -58,6 +60,7 @@ class Table:
     """Samples as rows: n x M, C-contiguous, writable, native, float32 or float64.
 
     They are dense and finite, unless the caller asked for a `scipy.sparse.csr_array` or for gaps as NaN.
+    A caller that gave a `Room` may get `Rows` on disk.
     """
 
     samples: Array

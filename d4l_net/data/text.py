@@ -3,19 +3,24 @@
 import codecs
 import csv
 import gzip
+import os
 import re
 import tomllib
 import zlib
-from collections.abc import Container, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Container, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, TypeVar
 
+from d4l_net.data.disk import Disk
+from d4l_net.data.disk_lines import DiskLines
 from d4l_net.data.memory import require_memory
+from d4l_net.data.room import Room
 from d4l_net.data.rules import CURRENT, Rules
 from d4l_net.errors import D4LError
 
+T = TypeVar("T")
 Row = tuple[int, list[str]]  # a line's number, from 1, and its trimmed cells
 
 WHITESPACE = " "  # as a delimiter: any run of blanks
@@ -53,6 +58,33 @@ def read_lines(path: Path, encoding: str | None = None) -> tuple[list[str], str]
     return lines if lines[-1] else lines[:-1], used
 
 
+def read_many_lines(path: Path, encoding: str | None, room: Room | None) -> tuple[Sequence[str], str]:
+    """`read_lines`, but they stay on disk if they would crowd the memory."""
+    if room is None:
+        return read_lines(path, encoding)
+    with _opened(path) as stream:
+        head, size = stream.read(_PIECE_BYTES), stream.seek(0, os.SEEK_END)
+    disk = room.store_for_draft(str(path), 3 * size, size)
+    if not isinstance(disk, Disk):
+        return read_lines(path, encoding)
+    return _in_its_encoding(path, head, encoding, lambda name: DiskLines(disk, _pieces(path, name)))
+
+
+def _pieces(path: Path, encoding: str) -> Iterator[str]:
+    """The text, some whole lines at a time."""
+    decoder, rest = codecs.getincrementaldecoder(encoding)(), ""
+    with _opened(path) as stream:
+        while raw := stream.read(_PIECE_BYTES):
+            text = rest + decoder.decode(raw)
+            # A "\r" ends a line only once it is known that no "\n" follows.
+            cut = max(text.rfind("\n"), text.rstrip("\r").rfind("\r")) + 1
+            text, rest = text[:cut], text[cut:]
+            if text:
+                yield _tidy(path, text)[:-1]
+    if text := _tidy(path, rest + decoder.decode(b"", final=True)):
+        yield text.removesuffix("\n")
+
+
 def _plain_lines(path: Path) -> list[str] | None:
     """Those of ordinary UTF-8, a piece at a time, so that the file is held once and not three times."""
     lines: list[str] = []
@@ -70,27 +102,39 @@ def _plain_lines(path: Path) -> list[str] | None:
 
 def _decoded(path: Path, encoding: str | None) -> tuple[str, str]:
     """The file's text, and the encoding that it was read in."""
-    raw = _read_bytes(path)
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    certain = marked or encoding or _unmarked_utf16(raw)
+    with _opened(path) as stream:
+        # The bytes, the text and its lines are held together.
+        require_memory(3 * path.stat().st_size, f"{path}: reading it as text", _TOO_LARGE)
+        raw = stream.read()
+    text, name = _in_its_encoding(path, raw, encoding, raw.decode)
+    del raw
+    return _tidy(path, text), name
+
+
+def _in_its_encoding(
+    path: Path, head: bytes, encoding: str | None, decode: Callable[[str], T]
+) -> tuple[T, str]:
+    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    certain = marked or encoding or _unmarked_utf16(head)
     for name in [certain] if certain else ["utf-8", "cp1252", "latin-1"]:
         try:
-            text = raw.decode(name)
-            break
+            b" ".decode(name, "ignore")  # only here is a codec refused that is not for text
+            return decode(name), name
         except UnicodeError:
             continue
         except LookupError:
             raise D4LError(f"{path}: unknown encoding '{name}'; use a name like utf-8 or cp1250") from None
-    else:
-        raise D4LError(f"{path}: not valid {certain} text; name its encoding, or save it again as UTF-8")
-    del raw
+    raise D4LError(f"{path}: not valid {certain} text; name its encoding, or save it again as UTF-8")
+
+
+def _tidy(path: Path, text: str) -> str:
     # Joined files have marks in the middle, and old tools end a file with Ctrl-Z or padding.
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise D4LError(f"{path}: binary data where text was expected; check the path and the format")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text, name
+    return text
 
 
 def beginning_as_text(raw: bytes) -> str:
@@ -222,19 +266,16 @@ def _commas_are_decimal(sample: Sequence[str], delimiter: str) -> bool:
     return 2 * sum(len(cells) > 1 and any(map(_DECIMAL_COMMA.fullmatch, cells)) for cells in rows) > len(rows)
 
 
-def _read_bytes(path: Path) -> bytes:
+@contextmanager
+def _opened(path: Path) -> Iterator[IO[bytes] | gzip.GzipFile]:
+    """Its bytes, unpacked if it is gzipped."""
     try:
-        # The bytes, the text and its lines are held together.
-        require_memory(3 * path.stat().st_size, f"{path}: reading it as text", _TOO_LARGE)
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            yield gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise D4LError(f"{path}: the gzip data is damaged or cut short; copy the file again") from None
     except OSError as error:
         raise D4LError(f"{path}: {error.strerror}; check the path and its permissions") from None
-    if not raw.startswith(b"\x1f\x8b"):
-        return raw
-    try:
-        return gzip.decompress(raw)
-    except (OSError, EOFError, zlib.error):
-        raise D4LError(f"{path}: the gzip data is damaged or cut short; copy the file again") from None
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:

@@ -9,7 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from d4l_net.blocks import is_sparse, memory_of
+from d4l_net.blocks import Rows, is_sparse, memory_of
+from d4l_net.data.memory import MEMORY_VARIABLE
 from d4l_net.data.shards import rows_of, shard_slices, sidecar_of, write_shard
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError, ErrorKind
@@ -19,6 +20,7 @@ from d4l_net.protocol.coordinator.plan import check_pairing
 from d4l_net.protocol.timing import Timing
 from d4l_net.runtime.checks import check_tables, fingerprint, make_shard
 from d4l_net.runtime.coordinator_daemon import OBSERVE_EVERY, Observer, open_coordinator
+from d4l_net.runtime.needs import agents_limit
 from d4l_net.runtime.nursery import Nursery, open_nursery
 from d4l_net.runtime.resources import core_count, useful_threads
 from d4l_net.runtime.results import write_results
@@ -28,7 +30,7 @@ from d4l_net.topology.spec import Topology
 from d4l_net.transport.addresses import Endpoint
 
 #: Settings of the machine, which its agents share. Other D4L_* variables describe the data as it was before the split.
-_INHERITED = ("D4L_THREADS", "D4L_KERNEL", "D4L_MEMORY")
+_INHERITED = ("D4L_THREADS", "D4L_KERNEL")
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _GRACE_SECONDS = 10.0
 log = logging.getLogger(__name__)
@@ -147,6 +149,7 @@ class _Agents:
     ) -> None:
         self._directory, self._nursery, self._names = directory, nursery, names
         self._folders = [_agent_directory(directory, agent) for agent in range(len(names))]
+        self._memory = agents_limit(len(shards), any(isinstance(shard.samples, Rows) for shard in shards))
         self._sparse = [is_sparse(shard.samples) for shard in shards]
 
     def shard_path(self, agent: int) -> Path:
@@ -170,6 +173,8 @@ class _Agents:
             name: value for name, value in os.environ.items() if name[:4] != "D4L_" or name in _INHERITED
         }
         limits = dict.fromkeys(_THREAD_VARIABLES, inherited.get("D4L_THREADS") or str(threads))
+        if self._memory is not None:
+            limits[MEMORY_VARIABLE] = str(self._memory)
         self._nursery.start(agents, inherited | limits, threads)
 
     def check(self, may_be_done: bool) -> None:

@@ -1,5 +1,6 @@
 """An agent's files: its shard, and the state directory with its lease, checkpoints and results."""
 
+import errno
 import logging
 from dataclasses import replace
 from functools import cached_property
@@ -9,9 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from d4l_net.arrays import Array
-from d4l_net.blocks import as_type, blocks_of, values_of, with_columns
+from d4l_net.blocks import Rows, as_type, blocks_of, values_of, with_columns
 from d4l_net.data.policy_file import load_policy
 from d4l_net.data.reader import ReadOptions, Table, read_samples
+from d4l_net.data.room import Room
 from d4l_net.data.shards import list_shards
 from d4l_net.errors import D4LError, ErrorKind, explain
 from d4l_net.job import Job
@@ -24,6 +26,7 @@ from d4l_net.protocol.policy import Policy
 from d4l_net.runtime.checks import facts_of, fingerprint, make_shard, reading_precision
 from d4l_net.runtime.logs import log_note
 from d4l_net.runtime.names import site_name
+from d4l_net.runtime.needs import agent_room, spare_the_kernel
 from d4l_net.runtime.results import write_results
 from d4l_net.runtime.state_directory import StateDirectory, mark_job, unmark_job
 from d4l_net.runtime.vault import DiskVault, discard_releases
@@ -38,7 +41,7 @@ _TRIAL_READ_BYTES = 16 << 20
 log = logging.getLogger(__name__)
 
 
-def read_for(job: Job, path: Path, reading: ReadOptions) -> Table:
+def read_for(job: Job, path: Path, reading: ReadOptions, room: Room | None = None) -> Table:
     """A data file as that job reads it."""
     return read_samples(
         path,
@@ -48,6 +51,7 @@ def read_for(job: Job, path: Path, reading: ReadOptions) -> Table:
         keep_incomplete=job.fit_incomplete,
         sparse=job.reading_rules > 1,  # a job of the first edition knows its shard by the dense numbers
         rules=job.reading_rules,
+        room=room,
     )
 
 
@@ -100,7 +104,7 @@ class DiskSite:
         for rules, transpose in product((Job.reading_rules, 1), (False, True)):
             try:
                 job = Job(transpose=transpose, dtype="float64", fit_incomplete=True, reading_rules=rules)
-                table = read_for(job, self._data, self._reading)
+                table = read_for(job, self._data, self._reading, Room(self.state.root))
             except D4LError as error:
                 failures.append(error)
             else:
@@ -115,6 +119,7 @@ class DiskSite:
     def load(self, welcome: Welcome) -> tuple[Shard, Snapshot | None]:
         job, data = welcome.job, self._data
         if self._shards is not None:
+            self._shards = list_shards(data, job.reading_rules)
             if welcome.agent >= len(self._shards):
                 raise D4LError(
                     f"{data} has {len(self._shards)} shards, and none for agent {welcome.agent}; add one"
@@ -126,7 +131,7 @@ class DiskSite:
             data,
             self.state.claim(welcome.job_id, welcome.agent if self._shards else None),
         )
-        table = self._read(job, data)
+        table = self._read(job, data, self._folder)
         log.info("%s", table.description)
         self._fingerprint = fingerprint(table.samples, table.labels)
         if job.init == "samples":
@@ -138,7 +143,7 @@ class DiskSite:
         # Kept for its names and positions; the shard may let the numbers go.
         self._table = replace(table, samples=np.empty((table.samples.shape[0], 0)))
         self._checkpoints = agent_checkpoints(self._folder)
-        saved = self._checkpoints.load()
+        saved = self._checkpoints.load(without="codes" if isinstance(table.samples, Rows) else None)
         self._refuse_foreign_state(saved, welcome, data)
         self._is_new = mark_job(self._folder, welcome.job_id)
         if self.state.lease.agent is None and not self._shards and not self.state.stay:
@@ -152,11 +157,15 @@ class DiskSite:
             self._saved = Snapshot(saved.step, saved.dictionary, saved.codes)
         return shard, self._saved
 
-    def _read(self, job: Job, data: Path) -> Table:
+    def _read(self, job: Job, data: Path, folder: Path) -> Table:
         try:
-            return read_for(job, data, self._reading)
-        except OSError as error:  # the hub should hear of the data, and not of a full disk
-            raise D4LError(str(explain(error)), ErrorKind.DATA) from None
+            table = read_for(job, data, self._reading, agent_room(job, folder))
+        except OSError as error:  # the hub should not take a file that cannot be read for a full disk
+            kind = ErrorKind.DISK if error.errno == errno.ENOSPC else ErrorKind.DATA
+            raise D4LError(str(explain(error)), kind) from None
+        if isinstance(table.samples, Rows):
+            spare_the_kernel()
+        return table
 
     def withdraw(self) -> None:
         """This process took part in no epoch."""
@@ -191,10 +200,10 @@ class DiskSite:
 
     def checkpoint(self, snapshot: Snapshot | None) -> None:
         if self._job_id and snapshot and snapshot.step and snapshot is not self._saved:
+            # Codes on disk are too many to copy every few seconds, and a restart can work them out again.
+            codes = None if isinstance(snapshot.codes, Rows) else snapshot.codes
             self._checkpoints.save(
-                AgentCheckpoint(
-                    self._job_id, self._fingerprint, snapshot.step, snapshot.dictionary, snapshot.codes
-                )
+                AgentCheckpoint(self._job_id, self._fingerprint, snapshot.step, snapshot.dictionary, codes)
             )
             self._saved = snapshot
 
@@ -207,7 +216,7 @@ class DiskSite:
         folder, self.inheriting = self.state.folder_of(job_id), job_id
         assert folder is not None, "only a job that has a folder is asked for"
         try:
-            table = self._read(job, self._data)
+            table = self._read(job, self._data, folder)
             reference = ShardFacts(0, model.parameters.features, model.columns)
             if reason := misfit(facts_of(table, job), reference, f"the model of job {job_id}"):
                 raise D4LError(reason, ErrorKind.MISFIT)

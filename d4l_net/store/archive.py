@@ -49,7 +49,8 @@ def write_archive(path: Path, format: Format, stored: msgspec.Struct) -> None:
                 np.lib.format.write_array(entry, array, allow_pickle=False)
 
 
-def read_archive(path: Path, format: Format, schema: type[T]) -> T:
+def read_archive(path: Path, format: Format, schema: type[T], without: str | None = None) -> T:
+    """`without` names a field whose array is left unread, as None."""
     with path.open("rb") as stream:
         try:
             with zipfile.ZipFile(stream) as archive:
@@ -59,7 +60,8 @@ def read_archive(path: Path, format: Format, schema: type[T]) -> T:
                         f"{path}: this is a {header['format']}, not a {format.name}; check the path"
                     )
                 return recast(
-                    format.upgrade(path, header["version"], _restore(archive, header["fields"])), schema
+                    format.upgrade(path, header["version"], _restore(archive, header["fields"], without)),
+                    schema,
                 )
         except (D4LError, MemoryError):
             raise
@@ -76,11 +78,11 @@ def _read_entry(archive: zipfile.ZipFile, name: str) -> Array:
     return array
 
 
-def _restore(archive: zipfile.ZipFile, item: Any) -> Any:
+def _restore(archive: zipfile.ZipFile, item: Any, without: str | None) -> Any:
     if isinstance(item, list):
-        return [_restore(archive, inner) for inner in item]
+        return [_restore(archive, inner, without) for inner in item]
     if not isinstance(item, dict):
         return item
     if _REFERENCE in item:
         return _read_entry(archive, item[_REFERENCE])
-    return {key: _restore(archive, inner) for key, inner in item.items()}
+    return {key: None if key == without else _restore(archive, inner, without) for key, inner in item.items()}

@@ -38,12 +38,12 @@ class Checkpoints(Generic[T]):
                 return read_archive(path, self._format, self._schema)
         return None
 
-    def load(self) -> T | None:
+    def load(self, without: str | None = None) -> T | None:
         """A damaged one gives way to an older good one and is set aside; with no good one, nothing is touched."""
         damaged: list[tuple[Path, D4LError]] = []
         for path in filter(Path.exists, (self._next, self.path, self._previous)):
             try:
-                stored = read_archive(path, self._format, self._schema)
+                stored = read_archive(path, self._format, self._schema, without)
             except D4LError as error:
                 if error.kind != ErrorKind.DAMAGED:
                     raise

@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from scipy import sparse
 
 from d4l_net.cli.main import d4l
-from d4l_net.data import convert, memory
+from d4l_net.data import memory
 from d4l_net.data.reader import ReadOptions, read_samples
 from d4l_net.data.shards import list_shards, rows_of, shard_slices, write_shard
 from d4l_net.errors import D4LError
@@ -113,11 +113,10 @@ def test_split_keeps_gaps_on_request_and_a_site_may_drop_them_later(tmp_path):
 
 @pytest.mark.parametrize("flags", [(), ("--sparse",)])
 def test_a_sparse_matrix_is_split_without_room_for_a_dense_one(tmp_path, monkeypatch, flags):
-    matrix = sparse.coo_array(np.random.default_rng(0).poisson(0.2, (9, 40)))
+    matrix = sparse.random_array((401, 20_000), density=1e-3, random_state=0)  # 64 MB if dense
     sparse.save_npz(tmp_path / "a.npz", matrix)
     with monkeypatch.context() as patch:
-        patch.setattr(memory, "available_memory", lambda: 1000)
-        patch.setattr(convert, "BLOCK_BYTES", 700)
+        patch.setattr(memory, "available_memory", lambda: 62_000_000)
         assert split(tmp_path / "a.npz", tmp_path / "out", *flags).exit_code == 0
     shards = list_shards(tmp_path / "out")
     assert [path.suffix for path in shards] == [".npz" if flags else ".npy"] * 2

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from scipy.io import mmread
 
-from d4l_net.data.convert import Stored, is_sparse, to_samples
+from d4l_net.blocks import is_sparse
+from d4l_net.data.convert import Stored, to_samples
 from d4l_net.data.table import Draft, Hint, Request, refusing_damage
 from d4l_net.data.text import read_text
 from d4l_net.errors import D4LError

@@ -3,6 +3,7 @@
 import gzip
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from math import prod
 from pathlib import Path
 from typing import IO, Any
@@ -27,7 +28,11 @@ def read(request: Request) -> Draft:
 def open_npy(path: Path) -> Iterator[Stored]:
     with refusing_damage(path, "NumPy"), path.open("rb") as file:
         stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
-        yield npy_stream(str(path), stream)
+        stored = npy_stream(str(path), stream)
+        is_whole = (
+            stream is file and path.stat().st_size - file.tell() >= prod(stored.shape) * stored.dtype.itemsize
+        )
+        yield replace(stored, offset=file.tell()) if is_whole else stored
 
 
 def npy_stream(name: str, stream: IO[bytes]) -> Stored:

@@ -2,10 +2,13 @@
 
 import zipfile
 from contextlib import ExitStack
+from dataclasses import replace
 
-from d4l_net.data.arrays.containers import read_arrays
+from d4l_net.arrays import Array
+from d4l_net.data.arrays.containers import Arrays, read_arrays
 from d4l_net.data.arrays.npy import npy_stream
-from d4l_net.data.convert import Stored, to_samples
+from d4l_net.data.convert import Compressed, Stored, to_samples
+from d4l_net.data.labels import as_words
 from d4l_net.data.shards import apply_sidecar
 from d4l_net.data.table import Draft, Request, refusing_damage
 
@@ -14,20 +17,25 @@ def read(request: Request) -> Draft:
     path = request.path
     with refusing_damage(path, "NumPy archive"), zipfile.ZipFile(path) as archive, ExitStack() as stack:
         names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
-        if {"format", "shape", "data"} <= set(names):
-            return _read_sparse(request)
         streams = {name: stack.enter_context(archive.open(f"{name}.npy")) for name in names}
         arrays = {name: npy_stream(f"{path}, array '{name}'", stream) for name, stream in streams.items()}
+        if {"format", "shape", "data"} <= set(names):
+            return _read_sparse(request, arrays)
         return read_arrays(request, arrays)
 
 
-def _read_sparse(request: Request) -> Draft:
+def _read_sparse(request: Request, parts: Arrays) -> Draft:
     from scipy.sparse import load_npz
 
-    matrix = load_npz(request.path)
-    draft = to_samples(
-        str(request.path), Stored.of_sparse(matrix.shape, matrix.dtype, lambda: matrix), request
-    )
+    shape = tuple(map(int, parts["shape"].whole()))
+    stored = Stored.of_sparse(shape, parts["data"].dtype, lambda: load_npz(request.path))
+    if as_words(parts["format"].block(0, 1)) == ("csr",):
+
+        def entries(start: int, stop: int) -> tuple[Array, Array]:
+            return parts["data"].block(start, stop), parts["indices"].block(start, stop)
+
+        stored = replace(stored, compressed=Compressed(parts["indptr"].whole, entries))
+    draft = to_samples(str(request.path), stored, request)
     if request.rules.more_sidecars:
         apply_sidecar(draft, request)
     return draft

@@ -1,10 +1,14 @@
 """Samples from an image or a folder of images: patches, or one sample an image."""
 
+from collections.abc import Iterator
+from math import prod
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.blocks import BLOCK_BYTES, IN_MEMORY, Matrix
 from d4l_net.data.convert import patch_shape
 from d4l_net.data.formats import IMAGE_SUFFIXES, visible_files
 from d4l_net.data.memory import require_memory
@@ -32,15 +36,7 @@ def read(request: Request) -> Draft:
     dtype = np.dtype(request.dtype or np.float32)
     views, remarks = _read_views(request, files, size, dtype.itemsize)
     shape = views[0].shape[2:]
-    samples = np.empty((sum(view.shape[0] * view.shape[1] for view in views), *shape), dtype)
-    start = 0
-    for view in views:
-        stop = start + view.shape[0] * view.shape[1]
-        samples[start:stop].reshape(view.shape)[...] = view
-        start = stop
-    for code in missing_numbers(options.missing):
-        samples[samples == code] = np.nan
-    draft = Draft(samples.reshape(len(samples), -1), patch_shape=patch_shape(*shape))
+    draft = Draft(_samples(request, views, dtype), patch_shape=patch_shape(*shape))
     source = counted(len(files), f"{_depth(views[0])} image")
     if size is None:
         draft.row_names = tuple(file.relative_to(path).as_posix() for file in files)
@@ -52,6 +48,25 @@ def read(request: Request) -> Draft:
     if others := len(everything) - len(files):
         draft.notes.append(f"{counted(others, 'other file')} set aside")
     return draft
+
+
+def _samples(request: Request, views: list[Array], dtype: np.dtype[Any]) -> Matrix:
+    count, width = sum(view.shape[0] * view.shape[1] for view in views), prod(views[0].shape[2:])
+    room, codes = request.room, missing_numbers(request.options.missing)
+    store = (
+        room.store_for(str(request.path), count, width, count * width * dtype.itemsize) if room else IN_MEMORY
+    )
+
+    def blocks() -> Iterator[Array]:
+        for view in views:
+            step = max(1, BLOCK_BYTES // (view[0].size * dtype.itemsize))
+            for top in range(0, len(view), step):
+                block = np.array(view[top : top + step], dtype, order="C").reshape(-1, width)
+                for code in codes:
+                    block[block == code] = np.nan
+                yield block
+
+    return store.collect(count, blocks())
 
 
 def _read_views(
@@ -90,7 +105,8 @@ def _read_views(
             bool(size) and file != files[-1]
         )
         require_memory(
-            count * height * width * channels * itemsize,
+            # Samples that may go to disk need only their images in memory.
+            picture.pixels.nbytes if request.room else count * height * width * channels * itemsize,
             f"{path}: {count:,} {'patches' if size else 'images'} of {width}x{height} pixels{so_far}",
             PATCH_REMEDY if size else "use fewer or smaller images",
         )

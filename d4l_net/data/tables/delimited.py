@@ -1,6 +1,6 @@
 """CSV and other delimited text."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 from itertools import islice
 
 from d4l_net.data import progress, text
@@ -16,14 +16,14 @@ RUN_CELLS = 2**14  # small enough to stay in the cache, and for one odd cell to 
 
 def read(request: Request) -> Draft:
     progress.report(request.path, 0)
-    lines, encoding = text.read_lines(request.path, request.options.encoding)
+    lines, encoding = text.read_many_lines(request.path, request.options.encoding, request.room)
     draft = read_lines(lines, request)
     if encoding in ("cp1252", "latin-1") and not request.options.encoding:
         draft.notes[0] += f", not UTF-8 and taken as {encoding} (--encoding names another)"
     return draft
 
 
-def read_lines(lines: list[str], request: Request) -> Draft:
+def read_lines(lines: Sequence[str], request: Request) -> Draft:
     skip, delimiter = request.options.skip_lines, _delimiter(lines, request)
 
     def rows(admitted: Container[int]) -> Iterator[Row]:
@@ -64,7 +64,7 @@ def read_lines(lines: list[str], request: Request) -> Draft:
     return draft
 
 
-def _delimiter(lines: list[str], request: Request) -> str:
+def _delimiter(lines: Sequence[str], request: Request) -> str:
     options = request.options
     if options.delimiter:
         return text.delimiter_named(options.delimiter)
@@ -76,7 +76,7 @@ def _delimiter(lines: list[str], request: Request) -> str:
     return delimiter
 
 
-def _comment_above(lines: list[str], first_line: int, skip: int, delimiter: str) -> Row | None:
+def _comment_above(lines: Sequence[str], first_line: int, skip: int, delimiter: str) -> Row | None:
     """A '#' line of words just above the first row."""
     if first_line > skip + 1 and text.is_comment(above := lines[first_line - 2]):
         cells = text.split_line([above.lstrip("# ")], 0, delimiter)[0]

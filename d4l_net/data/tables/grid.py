@@ -9,6 +9,7 @@ from math import nan
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.blocks import IN_MEMORY, Matrix
 from d4l_net.data.columns import spelt_as
 from d4l_net.data.convert import Stored, require_room, to_samples
 from d4l_net.data.table import Draft, Hint, Request, counted, listed, quoted
@@ -28,6 +29,7 @@ from d4l_net.errors import D4LError
 
 _SUMMARY = re.compile(r"(?:(?:grand )?totals?|sum|summe|mean|average):?", re.IGNORECASE)
 _LONGEST_FOOTER = 5
+_WORD_BYTES = 80
 
 
 @dataclass(frozen=True)
@@ -172,10 +174,16 @@ class _Body:
     def parse(self, notation: Notation) -> None:
         self._notation, self._lines = notation, array("q")
         shape = self.grid.most_rows, len(self.layout.features)
-        require_room(self.grid.source, *shape, np.dtype(float), "give each machine a part of the data")
-        self._values = np.empty(shape)
+        source, room, size = self.grid.source, self.request.room, 8 * shape[0] * shape[1]
+        store = room.store_for_draft(source, size, size) if room else IN_MEMORY
+        if store is IN_MEMORY:
+            require_room(source, *shape, np.dtype(float), "give each machine a part of the data")
+        self._values: Matrix = store.zeros(shape, np.float64)
         worded = (self.layout.id_column, self.layout.label_column)
         self._words: dict[int, list[str]] = {column: [] for column in worded if column is not None}
+        if room and store is not IN_MEMORY:
+            count, width = shape[::-1] if self.request.transpose else shape
+            room.require(source, count, width, size, more=shape[0] * (8 + _WORD_BYTES * len(self._words)))
         features = self.layout.features
         is_span = features == list(range(features[0], features[0] + len(features)))
         self._span = slice(features[0], features[-1] + 1) if is_span else None
@@ -230,7 +238,7 @@ class _Body:
         if None in numbers:
             pairs = zip(layout.features, numbers, strict=True)
             numbers = [self._word(line, cells, at) if number is None else number for at, number in pairs]
-        self._values[len(self._lines)] = numbers
+        self._values[len(self._lines) : len(self._lines) + 1] = numbers
         self._lines.append(line)
         for column, words in self._words.items():
             words.append(cells[column])
@@ -273,8 +281,13 @@ class _Body:
             cells = next(cells for line, cells in grid.rows(admitted) if line == lines[row])
             return padded(cells, layout.width)[features[column]]
 
-        matrix = self._values[: len(lines)]
-        draft = to_samples(grid.source, Stored.of(matrix, spare=True), request, locate)
+        values = self._values
+        stored = (
+            Stored.of(values[: len(lines)], spare=True)
+            if isinstance(values, np.ndarray)
+            else Stored((len(lines), len(features)), values.dtype, lambda start, stop: values[start:stop])
+        )
+        draft = to_samples(grid.source, stored, request, locate)
         draft.written, draft.notes = written, layout.notes + self._notes_on_marks()
         name_draft(draft, layout, request, self._words.__getitem__, self._notation)
         return draft

@@ -18,7 +18,9 @@ _ROWS = msgspec.json.Decoder(list[list[float]])
 _PACKED_FLOAT = 9  # bytes in msgpack: a tag, and a big-endian double
 
 
-def parse_run(lines: list[str], first: int, delimiter: str, layout: Layout, notation: Notation) -> Run | None:
+def parse_run(
+    lines: Sequence[str], first: int, delimiter: str, layout: Layout, notation: Notation
+) -> Run | None:
     """The rows of these lines, of which the first has the number `first`; None unless all are plain."""
     features = sorted(layout.features)
     last = split_line(lines, len(lines) - 1, delimiter)[0]
@@ -43,7 +45,7 @@ def parse_run(lines: list[str], first: int, delimiter: str, layout: Layout, nota
 
 
 def _cut(
-    lines: list[str], delimiter: str, width: int, features: list[int]
+    lines: Sequence[str], delimiter: str, width: int, features: list[int]
 ) -> tuple[Sequence[str], dict[int, Sequence[str]]] | None:
     """Each line's features as one delimited text, and the cells of each other column."""
     if len(features) == width:

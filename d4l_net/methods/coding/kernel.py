@@ -29,6 +29,12 @@ def use_kernel(name: str) -> None:
     _chosen = _checked(name)
 
 
+def forgo_kernel() -> None:
+    """To save memory, unless it was asked for by name."""
+    if (_chosen or os.environ.get(KERNEL_VARIABLE) or "auto") == "auto":
+        use_kernel("numpy")
+
+
 def choose_kernel(samples: int, atoms: Array) -> Kernel | None:
     """The compiled kernel if it is asked for, or if it is installed and pays for so many samples."""
     name = _chosen or _checked(os.environ.get(KERNEL_VARIABLE) or "auto")
