@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/base
 	$(BIN)/d4l demo
 
+# TESTS goes to pytest, as in TESTS='-m engine' or TESTS=tests/data
 test: $(VENV)/dev
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal $(TESTS)
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .

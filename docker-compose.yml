@@ -7,7 +7,7 @@
 # docs/compose.md has the rest. Only keys that Compose 1.29 also knows are used.
 
 x-confined: &confined
-  image: ${D4L_IMAGE:-d4l-net:local}  # `prepare` builds it
+  image: ${D4L_IMAGE:-d4l-net:0.2.0}  # `prepare` builds it, and so again after an upgrade
   pull_policy: never
   # The engine still resolves the services. A stopped one's name now fails at once, and is not asked for outside.
   dns: 127.0.0.1

@@ -3,7 +3,7 @@
 # docs/compose.md goes through it.
 
 x-daemon: &daemon
-  image: ${D4L_IMAGE:-d4l-net:local}
+  image: ${D4L_IMAGE:-d4l-net:0.2.0}
   pull_policy: never
   # Peers get the machine's own address, and its firewall applies, which a published port would bypass.
   network_mode: host

@@ -7,6 +7,13 @@ from tests.deploy.engine import Clone, Containers, build_image, make_base, requi
 from tests.deploy.hosts import open_network
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "base" in item.fixturenames and item.path.parent.name == "deploy":
+            item.add_marker("engine")
+
+
 @pytest.fixture
 def network(tmp_path):
     with open_network(tmp_path) as made:

@@ -63,9 +63,9 @@ def compose_program(version=None):
 
 
 @contextmanager
-def one_builder():
+def one_builder(tag):
     """Of several test processes one builds, and the others then find its work in the engine's cache."""
-    with Path(tempfile.gettempdir(), f"d4l-images-{os.geteuid()}.lock").open("w") as lock:
+    with Path(tempfile.gettempdir(), f"{tag}-{os.geteuid()}.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         yield
 
@@ -73,7 +73,7 @@ def one_builder():
 def make_base(tag, *options):
     """Made again whenever pyproject.toml asks for something that it lacks."""
     tool("mmdebstrap")
-    with one_builder():
+    with one_builder(tag):
         run(sys.executable, DEPLOY / "base_image.py", "--tag", tag, *options, timeout=_BUILD_PATIENCE)
     return tag
 
@@ -125,9 +125,15 @@ class Compose:
         until(lambda: all(inspect(each)["State"]["Status"] == "exited" for each in containers), "their exits")
         return [inspect(container)["State"]["ExitCode"] for container in containers]
 
-    def await_steps(self, count):
+    @property
+    def steps(self):
+        """As of the last whole row of the metrics."""
         metrics = self.out / "metrics.jsonl"
-        until(lambda: metrics.exists() and metrics.read_text().count("\n") >= count, f"{count} steps")
+        rows = metrics.read_text().split("\n")[:-1] if metrics.exists() else []
+        return json.loads(rows[-1])["step"] if rows else 0
+
+    def await_steps(self, count):
+        until(lambda: self.steps >= count, f"{count} steps")
 
     @property
     def summary(self):
@@ -155,7 +161,7 @@ class Clone(Compose):
 def build_image(folder, base):
     """One tag for each checkout, so that runs share its layers and leave no heap of images."""
     image = f"d4l-net:test-{zlib.crc32(bytes(ROOT)):08x}"
-    with one_builder():
+    with one_builder(image):
         Clone(folder, base, image)("build", timeout=_BUILD_PATIENCE)
     return image
 

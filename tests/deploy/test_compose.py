@@ -92,54 +92,56 @@ def test_compose_1_runs_linearized_as_the_owner_of_private_files(base, image, tm
 
 def kill_an_agent(compose):
     docker("kill", compose.containers("agent")[0])
-    yield "returned"
     compose("up", "-d")  # the engine does not restart what a user killed
+    return "returned"
 
 
 def kill_the_coordinator(compose):
     docker("kill", *compose.containers("coordinator"))
-    yield "resumed from its checkpoint"
     assert "the coordinator has not answered" in compose(
         "run", "--rm", "-T", "--no-deps", "result", status=1, D4L_GIVE_UP_AFTER=0
     )
     compose("up", "-d")
+    return "resumed from its checkpoint"
 
 
 def crash_an_agent(compose):
     agent = compose.containers("agent")[0]
     daemon = docker("exec", agent, "cat", "/proc/1/task/1/children").split()[0]
     docker("exec", "--detach", agent, "sh", "-c", f"kill -KILL {daemon}")
-    yield "returned"
     until(lambda: inspect(agent)["RestartCount"] == 1, "its restart")
+    return "returned"
 
 
 def unplug_an_agent(compose):
     agent, network = compose.containers("agent")[0], f"{compose.name}_default"
     docker("network", "disconnect", network, agent)
-    yield "returned"
     until(lambda: '"dead"' in (compose.out / "events.jsonl").read_text(), "its absence to be noticed")
     docker("network", "connect", network, agent)
+    return "returned"
 
 
 def down_and_up(compose):
     compose("down")
-    yield "resumed from its checkpoint"
     compose("up", "-d")
+    return "resumed from its checkpoint"
 
 
 @pytest.mark.parametrize(
     "fault", [kill_an_agent, kill_the_coordinator, crash_an_agent, unplug_an_agent, down_and_up]
 )
 def test_a_fault_does_not_change_the_result(compose, fault):
-    """A fault does its harm, yields what the job's events must then say, and does the user's part of the cure."""
+    """A fault does its harm and the user's part of the cure, and returns what the job's events must then say."""
     _, calm = own_job(compose, 2)
-    compose.variables |= {"D4L_ROUND_INTERVAL": 0.1, "D4L_DEAD_AFTER": 4}
+    # Without an end of its own, so that a slow engine cannot let it finish before the fault.
+    compose.variables |= {"D4L_STEPS": 10**6, "D4L_ROUND_INTERVAL": 0.05, "D4L_DEAD_AFTER": 4}
     compose("up", "-d")
     compose.await_steps(5)
-    for event in fault(compose):  # noqa: B007
-        assert not (compose.out / "summary.json").exists()
+    event = fault(compose)
+    until(lambda: event in (compose.out / "events.jsonl").read_text(), repr(event))
+    compose.await_steps(max(80, compose.steps + 20))
+    compose("exec", "-T", "coordinator", "d4l-coordinator", "stop")
     assert set(compose.exit_statuses(*DAEMONS, "result")) == {0}
-    assert event in (compose.out / "events.jsonl").read_text()
     assert compose.summary["members"] == [0, 1]
     assert compose.summary["objective"] == pytest.approx(calm, rel=0.005)
 

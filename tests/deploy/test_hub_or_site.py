@@ -44,12 +44,13 @@ def test_sites_that_reach_only_the_hub_serve_one_job_after_another(containers, i
             np.savetxt(sites[-1].folder / "own.csv", part, delimiter=",")
             sites[-1]("up", "-d")
 
+        hub("up", "-d", "coordinator")
+        until(lambda: "start a d4l-relay" in hub("logs", "coordinator"), "the sites to miss each other")
         for out in ("out", "out-2"):
             hub("up", "-d", OUT=out)
             assert hub.exit_statuses("coordinator") == [0]
             summary = json.loads((hub.folder / out / "summary.json").read_text())
             assert {agent["name"] for agent in summary["agents"]} == set(names) and summary["steps"] == 10
-            until(lambda: "MB were relayed" in hub("logs", "relay"), "the relay's last line")
         for site in sites:
             assert [path.stat().st_uid for path in site.folder.glob("state/jobs/*/codes.npy")] == [
                 OWNER[0]

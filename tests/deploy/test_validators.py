@@ -1,6 +1,8 @@
 """Each file passes its own tool, and a copy with one mistake does not."""
 
+import re
 import subprocess
+import tomllib
 
 import pytest
 
@@ -39,3 +41,9 @@ def test_its_tool_accepts_it(tmp_path, command, path, right, wrong):
     accepted = validate(text)
     assert accepted.returncode == 0, accepted.stdout + accepted.stderr
     assert validate(text.replace(right, wrong)).returncode != 0
+
+
+def test_every_image_has_the_tag_of_this_release():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    paths = [COMPOSE, DEPLOY / "Dockerfile", *DEPLOY.rglob("*.y*ml"), *ROOT.glob("docs/*.md")]
+    assert {tag for path in paths for tag in re.findall(r"d4l-net:([\w.]*\w)", path.read_text())} == {version}
