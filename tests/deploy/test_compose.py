@@ -90,6 +90,18 @@ def test_compose_1_runs_linearized_as_the_owner_of_private_files(base, image, tm
         assert owner_reads_and_removes(compose, image)
 
 
+def test_variables_reach_the_job_and_the_agents(compose):
+    own_job(compose, 3, steps=5)
+    (compose.folder / "policy.toml").write_text("require-masks = true\nmax-epsilon = 5\n")
+    compose.variables |= {"D4L_POLICY": "policy.toml", "D4L_MEMORY": "300MB", "D4L_KERNEL": "numpy"}
+    compose.variables |= {"D4L_EPSILON": 4, "D4L_SAMPLE_NORM": 2}
+    compose(*RESULT, status=1)
+    assert "add --masks" in compose("logs", "prepare")
+    assert LAST_WORDS in compose(*RESULT, D4L_MASKS=1)
+    assert compose.summary["masks"] and compose.summary["privacy"]["epsilon"] == pytest.approx(4)
+    assert compose("logs", "agent").count("'max-epsilon' counts from zero") == 3
+
+
 def kill_an_agent(compose):
     docker("kill", compose.containers("agent")[0])
     compose("up", "-d")  # the engine does not restart what a user killed

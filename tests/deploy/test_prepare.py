@@ -8,6 +8,7 @@ from dataclasses import fields
 import numpy as np
 import pytest
 import yaml
+from scipy import sparse
 
 from d4l_net.apps.compose.places import Mounts, Variables
 from d4l_net.apps.compose.preparation import prepare
@@ -68,6 +69,13 @@ def test_shards_that_no_job_could_use_are_refused(mounts):
         path.unlink()
     with pytest.raises(D4LError, match="holds no data files"):
         up(mounts)
+
+
+def test_sparse_shards_are_checked_too(mounts):
+    for path in sorted(mounts.shards.iterdir()):
+        sparse.save_npz(path.with_suffix(".npz"), sparse.csr_array(np.load(path).clip(0.3) - 0.3))
+        path.unlink()
+    assert up(mounts).startswith("starting")
 
 
 def test_a_folder_of_other_files_is_left_as_it_is(mounts):

@@ -13,12 +13,14 @@ from d4l_net.apps.compose.inputs import describe_inputs, difference
 from d4l_net.apps.compose.places import Mounts, Variables
 from d4l_net.apps.demo import write_demo_shards
 from d4l_net.data.policy_file import load_policy
+from d4l_net.data.room import Room
 from d4l_net.data.shards import list_shards
 from d4l_net.data.table import ReadOptions, Table, counted
 from d4l_net.errors import D4LError, ErrorKind
 from d4l_net.job import Job
 from d4l_net.protocol.coordinator.plan import check_pairing
 from d4l_net.runtime.checks import check_tables
+from d4l_net.runtime.run_directory import as_begun
 from d4l_net.runtime.site import read_for
 from d4l_net.store.compose_record import RECORD_NAME, ComposeRecord, read_record, write_record
 from d4l_net.store.files import replacing
@@ -46,7 +48,11 @@ def prepare(
         policy = load_policy(variables.policy)
         policy_text = variables.policy.read_bytes() if variables.policy else _NO_POLICY
         policy.check_job(job)
-        tables = _read_shards(mounts.shards, variables.shards, job, reading) if variables.shards else {}
+    begun = as_begun(job, out)  # as root, for the folder may belong to another RUN_AS
+    with _as_daemons(variables):
+        tables = (
+            _read_shards(mounts.shards, variables.shards, begun, reading, out) if variables.shards else {}
+        )
     record = describe_inputs(job, topology, list(tables.values()), variables.run_as)
     if resumes:
         _refuse_other_job(record, mounts, variables.out)
@@ -57,9 +63,9 @@ def prepare(
     if not variables.shards:
         _write_demo(job.agents, mounts.demo)
         with _as_daemons(variables):
-            tables = _read_shards(mounts.demo, "the demo data", job, reading)
+            tables = _read_shards(mounts.demo, "the demo data", begun, reading, out)
     check_tables(job, tables)
-    policy.check_samples(min(len(table.samples) for table in tables.values()))
+    policy.check_samples(min(table.samples.shape[0] for table in tables.values()))
     with replacing(mounts.token / "policy.toml") as stream:
         stream.write(policy_text)
     # The agents' folders are made here, so that the owner can remove what the agents write.
@@ -119,9 +125,9 @@ def _as_daemons(variables: Variables) -> Iterator[None]:
         os.setegid(before[1])
 
 
-def _read_shards(folder: Path, name: str, job: Job, reading: ReadOptions) -> dict[str, Table]:
-    """Each as its agent will read it, by its file's name."""
-    paths = list_shards(folder)
+def _read_shards(folder: Path, name: str, job: Job, reading: ReadOptions, out: Path) -> dict[str, Table]:
+    """Each as its agent will read it, by its file's name. Large ones stay on disk, in nameless files in `out`."""
+    paths = list_shards(folder, job.reading_rules)
     if not paths:
         raise D4LError(f"SHARDS {name} holds no data files; check the path, or fill it with 'd4l split'")
     if len(paths) != job.agents:
@@ -129,7 +135,7 @@ def _read_shards(folder: Path, name: str, job: Job, reading: ReadOptions) -> dic
             f"SHARDS {name} holds {counted(len(paths), 'shard')}, and AGENTS is {job.agents}; "
             f"set AGENTS={len(paths)}"
         )
-    return {path.name: read_for(job, path, reading) for path in paths}
+    return {path.name: read_for(job, path, reading, Room(out, streams=True)) for path in paths}
 
 
 def _write_demo(agents: int, volume: Path) -> None:
