@@ -133,7 +133,9 @@ class Faulty(Simulation):
             len(mass) > mixers[0].head for mass in held + taken
         ):  # closing rounds leave the trackers behind
             total = sum(held) - sum(taken)
-            assert np.abs(total[mixers[0].head :] - sum(mixer.own for mixer in mixers)).max() < 1e-7
+            drift = np.abs(total[mixers[0].head :] - sum(mixer.own for mixer in mixers)).max()
+            # Masks are far larger than the sums, and rounding is relative to them.
+            assert drift < (1e-12 * max(np.abs(mass).max() for mass in held) if self.job.masks else 1e-7)
 
 
 def faulty(shards, timing=TIMING, codec=False, **options):
@@ -158,16 +160,18 @@ def assert_learned(job, shards, **options):
     assert frozen - model.objective(samples) > 0.5 * (frozen - best)
 
 
-def random_faults(seed, method="fast"):
+def random_faults(seed, method="fast", masks=False):
     """A job under a few random faults, all of which end; and its shards and options."""
     chance = random.Random(seed)
-    count = chance.choice([2, 3, 3, 4, 5])
+    count = chance.choice([2, 3, 3, 4, 5]) + masks
     options = {"topology": chance.choice(["exponential", "ring", "complete", "star", "random"]), "seed": seed}
     options |= (
         {"wire": "coded" if seed % 2 else "exact"}
         if method == "fast"
         else {"method": method, "steps": 60, "tau_d": 50.0}
     )
+    if masks:
+        options |= {"masks": True, "wire": "exact"}
     shards = parts(count, seed)
     job = faulty(shards, **options)
     for _ in range(chance.randint(1, 4)):
