@@ -100,11 +100,11 @@ def test_the_noise_on_the_wire_has_the_size_that_was_accounted_for():
     job = Job(agents=1, atoms=40, epsilon=2.0, sample_norm=1.0, dtype="float64")
     method = PrivateFast(job, job.parameters(100, 5, 5.0), Batch(np.zeros((5, 100))), 0)
     method.vault = Vault(np.random.default_rng(0).bytes)
-    network = PushSum(1, np.zeros((40, 100)), method.tracked_size, 1)
+    network = PushSum(1, np.eye(40, 100), method.tracked_size, 1)
     method.begin(network, 0)
     deviation, sums = 0.4 * math.sqrt(20 / cost_of(2.0, 1e-5)), network.tracked_sum()
     rows, columns = np.triu_indices(40)
-    assert sums[:4000].std() == pytest.approx(deviation, rel=0.04)
+    assert sums[:4000].reshape(40, 100)[:, 40:].std() == pytest.approx(deviation, rel=0.04)
     assert (0.3 * sums[4000:] * np.where(rows == columns, 1, math.sqrt(2))).std() == pytest.approx(
         deviation, rel=0.08
     )
@@ -114,9 +114,9 @@ def test_an_outlier_that_the_plain_model_copies_stays_out_of_the_private_one():
     samples, atoms = planted(6000, features=32, atoms=4, nonzeros=1)
     outlier = np.linalg.svd(atoms)[2][-1]
     samples[17] = 60 * outlier
-    plain = simulate(np.array_split(samples, 4), atoms=6).journal.model
+    plain = simulate(np.array_split(samples, 4), atoms=5).journal.model
     assert np.abs(unit(plain.components) @ outlier).max() > 0.99
-    learned = unit(learn(samples, atoms=6).model.components)
+    learned = unit(learn(samples, atoms=5).model.components)
     assert np.abs(learned @ outlier).max() < 0.6
     assert np.abs(atoms @ learned.T).max(axis=1).min() > 0.9
 

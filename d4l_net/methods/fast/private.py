@@ -74,9 +74,11 @@ class PrivateFast(Fast):
         return self.job.budget(self.parameters.samples)
 
     def _minimise(self, copy: Array, curvature: Array, descent: Array, agents: int) -> Array:
-        values, axes = np.linalg.eigh(curvature[0])
+        lengths = atom_lengths(copy, self.parameters)
+        to_unit_atoms = np.outer(lengths, lengths)  # where the noise is alike in every entry
+        values, axes = np.linalg.eigh(curvature[0] * to_unit_atoms)
         floor = _FLOOR * math.sqrt(len(copy)) * energy_noise(self.job, self.parameters, agents)
-        curvature = ((axes * np.maximum(values, floor)) @ axes.T)[None]
+        curvature = ((axes * np.maximum(values, floor)) @ axes.T / to_unit_atoms)[None]
         linear, minimiser = descent + apply_curvature(curvature, copy), copy
         for _ in range(_SWEEPS):
             minimiser = self._sweep(minimiser, curvature, linear)
@@ -114,8 +116,9 @@ class PrivateFast(Fast):
         # From here on nothing reads a sample. Back to the units and the layout that `Fast` tracks.
         sums[dictionary.size :] /= _triangle_weights(len(dictionary))
         curvature, descent = self._unpack(sums)
-        curvature *= (parameters.scale / parameters.atom_norm) ** 2
-        descent = descent * (parameters.scale**2 / parameters.atom_norm)
+        units = parameters.scale / atom_lengths(dictionary, parameters)  # of each atom's code
+        curvature *= np.outer(units, units)
+        descent = descent * (parameters.scale * units[:, None])
         return self._pack(curvature, descent + apply_curvature(curvature, dictionary))
 
 
@@ -130,14 +133,14 @@ def clipped_sums(
 
     `parameters.scale` is --sample-norm. All of it is float64, so that rounding stays far below the bound.
     """
-    atoms, limit = len(dictionary), parameters.scale
+    atoms, limit, lengths = len(dictionary), parameters.scale, atom_lengths(dictionary, parameters)
     coder = make_coder(problem, dictionary, Batch(np.empty((0, parameters.features))), relief, fixed=True)
     descent, curvature = np.zeros(dictionary.shape), np.zeros((atoms, atoms))
     for block in blocks:
         samples = _clipped(block, limit)
         codes = coder.improve(np.zeros((len(samples), atoms)), Batch(samples), _ITERATIONS)
         residuals = (samples - codes @ dictionary) / limit
-        codes = codes * (parameters.atom_norm / limit)
+        codes = codes * (lengths / limit)
         squares = np.einsum("ij,ij->i", codes, codes)
         norms = np.sqrt(
             squares * (np.einsum("ij,ij->i", residuals, residuals) + _CURVATURE_WEIGHT**2 * squares)
@@ -148,6 +151,11 @@ def clipped_sums(
     return np.concatenate([descent.ravel(), curvature[np.triu_indices(atoms)] * _triangle_weights(atoms)])
 
 
+def atom_lengths(dictionary: Array, parameters: Parameters) -> Array:
+    """Codes are clipped as if the atoms had norm 1. Else short atoms, as spca has, would get most samples clipped."""
+    return np.asarray(np.maximum(np.linalg.norm(dictionary, axis=1), 0.1 * parameters.atom_norm))
+
+
 def noise_deviation(job: Job, parameters: Parameters) -> float:
     """Of the noise that one site adds to each entry of `clipped_sums`."""
     budget = job.budget(parameters.samples)
@@ -155,9 +163,8 @@ def noise_deviation(job: Job, parameters: Parameters) -> float:
 
 
 def energy_noise(job: Job, parameters: Parameters, agents: int) -> float:
-    """The deviation of the noise in an atom's sum of squared codes, over all sites."""
-    unit = (parameters.scale / parameters.atom_norm) ** 2
-    return noise_deviation(job, parameters) * math.sqrt(agents) / _CURVATURE_WEIGHT * unit
+    """The deviation of the noise in the sum of a unit atom's squared codes, over all sites."""
+    return noise_deviation(job, parameters) * math.sqrt(agents) / _CURVATURE_WEIGHT * parameters.scale**2
 
 
 def _clipped(block: Array, limit: float) -> Array:

@@ -2,10 +2,8 @@
 
 import math
 
-import numpy as np
-
 from d4l_net.job import Job
-from d4l_net.methods.fast.private import energy_noise
+from d4l_net.methods.fast.private import atom_lengths, energy_noise
 from d4l_net.problems.catalog import Parameters
 from d4l_net.protocol.coordinator.result import Collection
 from d4l_net.shards.doubts import Doubt, DoubtKind
@@ -32,7 +30,7 @@ def doubts_about_uncoded(sites: int) -> list[Doubt]:
 
 def relative_noise(job: Job, parameters: Parameters, agents: int) -> float:
     """About how far one step's noise moves an atom of average use, as a share of its norm. It needs no data."""
-    usual_energy = parameters.samples * (parameters.scale / parameters.atom_norm) ** 2 / parameters.atoms
+    usual_energy = parameters.samples * parameters.scale**2 / parameters.atoms
     return energy_noise(job, parameters, agents) * math.sqrt(parameters.features) / usual_energy
 
 
@@ -50,9 +48,9 @@ def doubts_about_budget(job: Job, parameters: Parameters, agents: int) -> list[D
 
 def doubts_about_noise(job: Job, parameters: Parameters, collection: Collection) -> list[Doubt]:
     """From the last noisy sums, so it costs nothing."""
-    energies = np.atleast_1d(collection.total("code_energy"))
+    energies = collection.total("code_energy") * atom_lengths(collection.dictionary, parameters) ** 2
     noise = energy_noise(job, parameters, len(collection.evaluations))
-    coded = energies.sum() / (parameters.samples * (parameters.scale / parameters.atom_norm) ** 2)
+    coded = energies.sum() / (parameters.samples * parameters.scale**2)
     if coded < _LEAST_CODED:
         text = (
             "the codes are next to zero, so little was learned: --sample-norm or --l1 is too large for the "
