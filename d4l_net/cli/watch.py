@@ -19,9 +19,9 @@ from d4l_net.monitor.view import (
     ASCII_BLOCKS,
     BLOCKS,
     Status,
-    figures_line,
+    closing_lines,
+    event_line,
     log_line,
-    warning_lines,
     watch_lines,
 )
 from d4l_net.store.run_files import read_summary
@@ -33,6 +33,7 @@ Show = Callable[[Status, float], None]
 _LOST_AFTER = 2.0
 _REDRAW_EVERY = 0.25
 _LINE_EVERY = 5.0
+_IF_DONE = "its --out directory holds summary.json, and otherwise needs its coordinator started again"
 
 
 @click.command()
@@ -49,43 +50,40 @@ def watch(give_up_after: float, coordinator: Endpoint, token_file: Path, insecur
     token, console = read_token(token_file), Console()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the terminal is restored
     display = _screen(console) if console.is_terminal and not console.is_dumb_terminal else _lines()
-    last_words = None
+    last_words, before = None, None
     with (
         display as show,
         suppress(KeyboardInterrupt),
         closing(follow(coordinator, token, insecure)) as statuses,
     ):
         for status, age in statuses:
+            # With --keys the next job takes the same token, and may take the address within a moment.
+            if before and before["epoch"] and before["job_id"] != status["job_id"]:
+                if last_words := _ending(before, math.inf, token_file.parent):
+                    break
+                raise D4LError(f"{coordinator} has gone on to another job; the last is done if {_IF_DONE}")
+            before = status
             if last_words := _ending(status, age, token_file.parent):
                 break
             show(status, age)
             if age > give_up_after:
-                raise D4LError(
-                    f"no answer from {coordinator} for {age:.0f} s; the job is done if its --out directory "
-                    "holds summary.json, and otherwise needs its coordinator started again"
-                )
+                raise D4LError(f"no answer from {coordinator} for {age:.0f} s; the job is done if {_IF_DONE}")
     if last_words:
-        click.echo(last_words)
+        click.echo("\n".join(last_words))
 
 
-def _ending(status: Status, age: float, beside_token: Path) -> str | None:
-    """The closing line, once the job is known to be over."""
+def _ending(status: Status, age: float, beside_token: Path) -> list[str] | None:
+    """The closing lines, once the job is known to be over."""
     if status["state"] == "done" or (age > _LOST_AFTER and not status["estimated"]):
         if status["estimated"]:
-            return "done: stopped without a model"
-        return _done(status["step"], status["round"], status)
+            return ["done: stopped without a model"]
+        return closing_lines(status["step"], status["round"], status)
     # A short job can end between two answers. A token that is still in --out leads to the result.
     if age > _LOST_AFTER and (beside_token / "run.json").exists():
         with suppress(D4LError, OSError):
             if (summary := read_summary(beside_token)) and summary["job_id"] == status["job_id"]:
-                return _done(summary["steps"], summary["rounds"], summary)
+                return closing_lines(summary["steps"], summary["rounds"], summary)
     return None
-
-
-def _done(steps: int, rounds: int, figures: Status) -> str:
-    return "\n".join(
-        [f"done: step {steps}, round {rounds}", figures_line(figures, False), *warning_lines(figures)]
-    )
 
 
 @contextmanager
@@ -110,12 +108,17 @@ def _screen(console: Console) -> Iterator[Show]:
 
 @contextmanager
 def _lines() -> Iterator[Show]:
-    """A line whenever the situation changes, and every few seconds while rounds go by."""
+    """A line for each event, whenever the situation changes, and every few seconds while rounds go by."""
     situation: object = None
     shown_round, due_at = 0, 0.0
+    events: list[Status] = []
 
     def show(status: Status, age: float) -> None:
-        nonlocal situation, shown_round, due_at
+        nonlocal situation, shown_round, due_at, events
+        for event in status["events"]:
+            if event not in events:
+                click.echo(event_line(event).plain)
+        events = status["events"]
         lost, now = age > _LOST_AFTER, time.monotonic()
         current = (lost, status["state"], status["waiting_for"])
         if current != situation or (status["round"] != shown_round and now >= due_at and not lost):

@@ -23,10 +23,14 @@ _OF_JOB = (
     ("steps", "planned_steps", "The job's --steps, if given."),
     ("epoch", "epoch", "The epoch, which rises with each change of membership."),
     ("expected_agents", "expected_agents", "The job's --agents."),
+    ("min_agents", "min_agents", "The job waits while it has fewer members."),
+    ("seconds", "elapsed_seconds", "The time since the first epoch."),
+    ("seconds_left", "remaining_seconds", "An estimate of the time until the last step."),
     ("estimated", "estimated", "1 while objective, consensus error and stationarity are estimates."),
     ("objective", "objective", "The objective over all agents." + _ESTIMATE),
     ("consensus_error", "consensus_error", "How far the furthest copy is from the mean." + _ESTIMATE),
     ("stationarity", "stationarity", "The distance from stationarity." + _ESTIMATE),
+    ("r2", "r2", "The share of the variance that the finished model explains."),
     ("total_weight", "total_weight", "The sum of the agents' push-sum weights."),
     ("probe_error", "probe_error", "How far the last step is from having spread to the worst agent."),
     ("bytes_sent", "sent_bytes_total", "Bytes sent between agents."),
@@ -37,6 +41,7 @@ _OF_AGENT = (
     ("samples", "samples", "Samples in the agent's shard."),
     ("step_seconds", "step_seconds", "The time that the agent's last local step took."),
     ("silent_seconds", "silent_seconds", "The time since the coordinator heard from the agent."),
+    ("evicted_in", "eviction_seconds", "The time until an absent member is evicted."),
     ("weight", "weight", "The agent's push-sum weight."),
     ("bytes_sent", "sent_bytes_total", "Bytes that the agent sent to its neighbours."),
     ("rejected", "rejected_messages_total", "Messages that the agent refused."),
@@ -130,6 +135,7 @@ def _job_metrics(status: dict[str, Any]) -> Iterator[Metric]:
     for state in JOB_STATES:
         states.add_metric([state], state == status["state"])
     yield states
+    yield GaugeMetricFamily("d4l_warnings", "Warnings about the data or the model.", len(status["warnings"]))
     for field, name, summary in _OF_JOB:
         if status[field] is not None:
             family = _family(name, summary)
@@ -144,6 +150,7 @@ def _agent_metrics(agents: list[dict[str, Any]]) -> Iterator[Metric]:
         states.add_metric([state], counts[state])
     info = InfoMetricFamily("d4l_agent", "The agent's name, address and state.", labels=["agent"])
     links = _family("agent_dead_links", "Senders that the agent cannot hear.", "agent")
+    relayed = _family("agent_relayed_links", "Senders that the agent hears through the relay.", "agent")
     for agent in agents:
         label = [str(agent["id"])]
         info.add_metric(
@@ -155,7 +162,8 @@ def _agent_metrics(agents: list[dict[str, Any]]) -> Iterator[Metric]:
             },
         )
         links.add_metric(label, len(agent["dead_links"]))
-    yield from (states, info, links)
+        relayed.add_metric(label, len(agent["relayed_links"]))
+    yield from (states, info, links, relayed)
     for field, name, summary in _OF_AGENT:
         family = _family(f"agent_{name}", summary, "agent")
         for agent in agents:

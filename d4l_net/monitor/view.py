@@ -1,6 +1,7 @@
 """A status as lines for a terminal. Text from files and peers is escaped, and never read as markup."""
 
 import math
+import textwrap
 from collections import Counter
 from collections.abc import Callable, Sequence
 from datetime import datetime
@@ -24,7 +25,8 @@ _COLOURS = {
 }
 _URGENCY = ("dead", "starved", "slow", "loading", "joining", "evicted")
 _MOST_LINKS = 3
-_LONGEST_NAME = 20
+_LONGEST_NAME = 23
+_MOST_NOTICES = 6  # lines that they may take from the table
 _MOST_EVENTS = 5
 _GUTTER = "  | "
 
@@ -43,7 +45,8 @@ def _links(agent: Status, kind: str) -> str:
 
 def _short(name: str) -> str:
     name = printable(name)
-    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}..."
+    end = (_LONGEST_NAME - 3) // 2  # long names often differ only at their ends
+    return name if len(name) <= _LONGEST_NAME else f"{name[:end]}...{name[-end:]}"
 
 
 def _state(agent: Status) -> str:
@@ -97,50 +100,57 @@ def headline(status: Status) -> Text:
 
 def log_line(status: Status) -> str:
     """For a pipe or a file, which cannot be redrawn."""
-    if status["objective"] is None:
-        return headline(status).plain
-    return f"{headline(status).plain}; {figures_line(status, status['estimated'])}"
+    return "; ".join(filter(None, [headline(status).plain, figures_line(status, status["estimated"])]))
 
 
 def figures_line(figures: Status, estimated: bool) -> str:
-    named = (f"{name.replace('_', ' ')} {figure(figures[name], digits)}" for name, digits in _CURVES)
-    fit = "" if figures.get("r2") is None else f"R² {figures['r2']:.3f}, "
-    return fit + ", ".join(named) + (" (estimates)" if estimated else " (exact)")
+    """Those that are known: a job may not have begun, and a privacy mode withholds some. Empty with none."""
+    parts = [] if figures.get("r2") is None else [f"R² {figures['r2']:.3f}"]
+    parts += [
+        f"{name.replace('_', ' ')} {figure(figures[name], digits)}"
+        for name, digits in _CURVES
+        if figures[name] is not None
+    ]
+    return ", ".join(parts) + (" (estimates)" if estimated else " (exact)") if parts else ""
+
+
+def closing_lines(steps: int, rounds: int, figures: Status) -> list[str]:
+    """Of a job that is done, from its last status or its summary."""
+    lines = [f"done: step {steps}, round {rounds}", figures_line(figures, False)]
+    if privacy := figures.get("privacy"):
+        lines.append(f"privacy spent: ε {figure(privacy['epsilon'], 3)}, δ {figure(privacy['delta'], 3)}")
+    return [*filter(None, lines), *_warnings(figures)]
 
 
 def status_lines(status: Status) -> list[Text]:
     """Everything once, with a row for each agent."""
     lines = [headline(status), _job(status), _times(status)]
-    if status["objective"] is not None:
-        lines.append(Text(figures_line(status, status["estimated"])))
+    if figures := figures_line(status, status["estimated"]):
+        lines.append(Text(figures))
     lines += [_health(status), _census(status)]
     if agents := _rows(status):
         lines += [Text(), *_table(agents, _full(agents))]
-    return lines + _notices(status)
+    return lines + [Text(line, "yellow") for line in _notices(status)]
 
 
-def warning_lines(figures: Status) -> list[str]:
-    """Of a status or a summary."""
+def _warnings(figures: Status) -> list[str]:
     return [f"warning: {printable(text)}" for text in figures["warnings"]]
 
 
-def _notices(status: Status) -> list[Text]:
+def _notices(status: Status) -> list[str]:
     troubles = [
         f"{_short(agent['name'])}: {printable(agent['trouble'])}"
         for agent in status["agents"]
         if agent["trouble"]
     ]
-    return [Text(line, "yellow") for line in (*troubles, *warning_lines(status))]
+    return [*troubles, *_warnings(status)]
 
 
-def _events(status: Status) -> list[Text]:
-    return [
-        Text.assemble(
-            (datetime.fromisoformat(event["time"]).astimezone().strftime("%H:%M:%S "), "dim"),
-            (printable(event["text"]), "yellow" if event["fault"] else "dim"),
-        )
-        for event in status["events"][-_MOST_EVENTS:]
-    ]
+def event_line(event: Status) -> Text:
+    return Text.assemble(
+        (datetime.fromisoformat(event["time"]).astimezone().strftime("%H:%M:%S "), "dim"),
+        (printable(event["text"]), "yellow" if event["fault"] else "dim"),
+    )
 
 
 def _times(status: Status) -> Text:
@@ -149,24 +159,38 @@ def _times(status: Status) -> Text:
         if status["seconds_left"] is None
         else f", {'about' if status['steps'] else 'roughly'} {_clock(status['seconds_left'])} left"
     )
-    return Text(f"{_clock(status['seconds'])} elapsed{left}")
+    return Text.assemble(
+        f"{_clock(status['seconds'])} elapsed{left}", (f"; job {printable(status['job_id'])}", "dim")
+    )
 
 
 def watch_lines(status: Status, width: int, height: int, blocks: str = BLOCKS) -> list[Text]:
     """At most `height` lines of at most `width` cells."""
     first = headline(status)
-    lines = list(first.divide([width])) if first.cell_len > width else [first]
+    lines = (
+        list(first.divide([first.plain.rfind(" ", 0, width) + 1 or width]))
+        if first.cell_len > width
+        else [first]
+    )
     lines += [_job(status), _times(status)]
     if status["steps"]:
         lines.append(_progress(status, width, blocks))
-    lines += [Text(), *(_trend(status, name, digits, width, blocks) for name, digits in _CURVES)]
+    if known := [(name, digits) for name, digits in _CURVES if status[name] is not None]:
+        lines += [Text(), *(_trend(status, name, digits, width, blocks) for name, digits in known)]
     lines += [Text(), _health(status), _census(status)]
+    notices = [
+        Text(part, "yellow")
+        for notice in _notices(status)
+        for part in textwrap.wrap(notice, max(20, width), subsequent_indent="  ", break_on_hyphens=False)
+    ]
     if status["agents"]:
-        lines += [Text(), *_fitted_table(_rows(status), width, height - len(lines) - 1)]
-    # The agents come first. Of what room is left, warnings get theirs, and then the newest events.
-    for section in (_notices(status), _events(status)):
-        if section and (room := height - len(lines) - 1) > 0:
-            lines += [Text(), *section[-room:]]
+        kept = min(len(notices) + 1, _MOST_NOTICES, height // 4) if notices else 0
+        lines += [Text(), *_fitted_table(_rows(status), width, height - len(lines) - 1 - kept)]
+    if notices and (room := height - len(lines) - 1) > 0:
+        rest = [Text("and more; `status` lists them all", "dim")] if len(notices) > room else []
+        lines += [Text(), *notices[: room - len(rest)], *rest]
+    if status["events"] and (room := min(height - len(lines) - 1, _MOST_EVENTS)) > 0:
+        lines += [Text(), *map(event_line, status["events"][-room:])]
     for line in lines:
         line.rstrip()
         line.truncate(width, overflow="ellipsis" if blocks == BLOCKS else "crop")
@@ -226,7 +250,7 @@ def _progress(status: Status, width: int, blocks: str) -> Text:
 
 
 def _trend(status: Status, name: str, digits: int, width: int, blocks: str) -> Text:
-    kind = "" if status[name] is None else "estimate" if status["estimated"] else "exact"
+    kind = "estimate" if status["estimated"] else "exact"
     line = Text.assemble(
         f"{name.replace('_', ' '):15} ",
         (f"{figure(status[name], digits):>11}", "bold"),

@@ -14,8 +14,8 @@ from d4l_net.errors import D4LError, ErrorKind, explain, kind_of
 from d4l_net.protocol.actions import Action, Admit, Exit, Note, Publish, Redial, Send, Work
 from d4l_net.protocol.agent.machine import HOW_TO_GET_THE_MODEL, Agent, Standing
 from d4l_net.protocol.agent.runner import Runner
-from d4l_net.protocol.messages import Leave, Message, Release, Welcome
-from d4l_net.runtime.agent_links import AgentLinks, Network
+from d4l_net.protocol.messages import Leave, Message, Welcome
+from d4l_net.runtime.agent_links import AgentLinks, Network, say_goodbye
 from d4l_net.runtime.disclosures import WITHOUT_FIGURES, Passage, passage_of
 from d4l_net.runtime.logs import log_note
 from d4l_net.runtime.resources import limit_threads
@@ -187,17 +187,8 @@ class AgentDaemon:
 
     def _repeat_farewell(self, context: sockets.Context) -> None:
         """In case this agent was killed between writing its results and saying so."""
-        from d4l_net.transport.uplink import Uplink
-
-        network = self._options.network
-        replies: list[object] = []
-        with closing(
-            Uplink(context, self._loop, network.coordinator, self._token, network.insecure, replies.append)
-        ) as uplink:
-            uplink.send(Leave(self._hello.lease, finished=True))
-            deadline = time.monotonic() + 1.0
-            while self._running and Release() not in replies and time.monotonic() < deadline:
-                self._loop.run_once(deadline)
+        leave = Leave(self._hello.lease, finished=True)
+        say_goodbye(context, self._loop, self._options.network, self._token, leave, lambda: self._running)
 
     def _turn(self) -> None:
         wake_at = self._agent.wake_at  # an earlier one that an event sets is seen by the next turn

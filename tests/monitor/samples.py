@@ -37,6 +37,9 @@ def job_status(count=4, **changes):
     return {
         "state": "running",
         "waiting_for": None,
+        "job_id": "0123456789abcdef",
+        "min_agents": 2,
+        "r2": None,
         "seconds": 75.0,
         "seconds_left": None,
         "relay": None,

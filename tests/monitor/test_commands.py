@@ -18,7 +18,7 @@ from d4l_net.monitor import follow
 from d4l_net.protocol.coordinator.status import AGENT_STATES, JOB_STATES
 from d4l_net.transport import sockets, uplink
 from d4l_net.transport.addresses import Endpoint
-from d4l_net.transport.identities import Keyring
+from d4l_net.transport.identities import Keyring, Role
 from tests.support import ENVIRONMENT, PATIENCE, ROOT, cli, planted, until
 
 ENDLESS = ("--agents", 2, "--atoms", 4, "--steps", 10**6, "--round-interval", 0.05)
@@ -48,7 +48,7 @@ def test_a_job_is_steered_from_start_to_stop(cluster):
     status = json.loads(order(cluster, "status", "--json"))
     assert (status["state"], [agent["id"] for agent in status["agents"]]) == ("paused", [0, 1])
     table = order(cluster, "status")
-    assert "(estimates)" in table and len(re.findall(r"^ +[01]  .* 40  127\.0\.0\.1:", table, re.M)) == 2
+    assert "(estimates)" in table and len(re.findall(r"^[01]  .* 40  127\.0\.0\.1:", table, re.M)) == 2
     assert cluster.control()["round"] <= status["round"] + 1, "only the round under way may end"
 
     manual = (ROOT / "docs" / "monitoring.md").read_text()
@@ -101,7 +101,7 @@ def test_commands_give_up_within_ten_seconds(tmp_path, monkeypatch):
     monkeypatch.setattr(uplink, "time", clock)
     monkeypatch.setattr(follow, "time", clock)
     monkeypatch.setattr(sockets.Loop, "run_once", wait)
-    token = Keyring(tmp_path).admin
+    token = Keyring(tmp_path).tokens[Role.ADMIN]
     with socket.create_server(("127.0.0.1", 0)) as mute:
         at = Endpoint(*mute.getsockname())
         for ask in (
@@ -129,7 +129,9 @@ def test_watch_rides_out_a_restart_and_ends_with_the_job(cluster):
     watch.says(r"(?s)no answer.*running: step")
     cluster.control("stop")
     coordinator.ends()
-    done, figures = watch.ends().splitlines()[-2:]
+    done, figures, *warnings = watch.ends()[watch.log.index("done: step") :].splitlines()
+    assert warnings == [f"warning: {text}" for text in cluster.summary["warnings"]]
+    assert "before it had settled" in warnings[-1] and re.search(r"\d\d:\d\d agent 1 joined", watch.log)
     assert done.startswith(f"done: step {cluster.summary['steps']},") and figures.endswith("(exact)")
     assert "\x1b" not in watch.log
 
@@ -143,7 +145,7 @@ def test_watch_finds_an_ending_that_it_slept_through(cluster):
     cluster.control("stop")
     coordinator.ends()
     watch.process.send_signal(signal.SIGCONT)
-    assert f"objective {cluster.summary['objective']:.6g}" in watch.ends().splitlines()[-1]
+    assert f"objective {cluster.summary['objective']:.6g}" in watch.ends().partition("done: step")[2]
 
 
 def test_watch_keeps_names_as_text_and_restores_the_terminal(cluster, tmp_path):

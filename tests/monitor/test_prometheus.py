@@ -48,10 +48,12 @@ def test_the_page_follows_the_status(server):
 
 
 def test_names_stay_text_in_labels(server):
-    server.update(job_status(topology=HOSTILE, agents=[agent_status(0, address='"} 1\nd4l_forged 1')]))
+    server.update(
+        job_status(topology=HOSTILE, agents=[agent_status(0, address='"} 1\nd4l_forged 1', name=HOSTILE)])
+    )
     found = samples(server.port)
     assert ("d4l_job_info", "fast", "elastic-net", ESCAPED) in found
-    assert ("d4l_agent_info", '"} 1\\nd4l_forged 1', "0", "running") in found
+    assert ("d4l_agent_info", '"} 1\\nd4l_forged 1', "0", ESCAPED, "running") in found
     assert ("d4l_forged",) not in found
 
 
@@ -67,9 +69,21 @@ def test_promtool_accepts_the_page(server):
 
 
 def test_the_manual_lists_exactly_the_metrics(server):
-    server.update(job_status())
+    server.update(job_status(agents=[agent_status(0, evicted_in=1.0)], seconds_left=5.0, r2=0.5))
     listed = set(re.findall(r"`(d4l_\w+)", (ROOT / "docs" / "monitoring.md").read_text()))
     assert {name for name, *_ in samples(server.port)} == listed
+
+
+def test_counters_do_not_fall_when_a_restart_goes_back_to_a_checkpoint(tmp_path):
+    def scraped(*values):
+        with closing(MetricsServer("127.0.0.1", 0, tmp_path / "counters.json")) as server:
+            for value in values:
+                server.update(job_status(agents=[agent_status(0, rejected=value)], bytes_sent=value))
+                found = samples(server.port)
+                assert found["d4l_agent_rejected_messages_total", "0"] == found["d4l_sent_bytes_total",]
+                yield found["d4l_sent_bytes_total",]
+
+    assert [*scraped(100, 500), *scraped(300, 350)] == [100, 500, 500, 550]
 
 
 def test_a_port_in_use_is_refused_before_anything_is_written(server, tmp_path):

@@ -2,8 +2,18 @@ import re
 
 import pytest
 
+from d4l_net.monitor import ticker
+from d4l_net.monitor.ticker import Ticker, last_line
 from d4l_net.monitor.units import duration, size
-from d4l_net.monitor.view import ASCII_BLOCKS, headline, log_line, sparkline, status_lines, watch_lines
+from d4l_net.monitor.view import (
+    ASCII_BLOCKS,
+    closing_lines,
+    headline,
+    log_line,
+    sparkline,
+    status_lines,
+    watch_lines,
+)
 from tests.monitor.samples import ESCAPED, HOSTILE, agent_status, job_status
 
 
@@ -35,6 +45,47 @@ def test_names_stay_text():
     assert all(view.replace("\n", "").isprintable() for view in views)
 
 
+def test_a_sites_name_trouble_and_events_stay_text():
+    agents = [agent_status(0, name="[b]\x1b[2J", trouble=HOSTILE), agent_status(1, dead_links=[0])]
+    event = {"time": "2026-01-05T09:30:12+00:00", "text": HOSTILE, "fault": True}
+    status = job_status(agents=agents, warnings=[HOSTILE], events=[event])
+    once, live, _ = every_view(status)
+    assert (once.count(ESCAPED), live.count(ESCAPED), live.count("[b]\\x1b[2J")) == (2, 3, 3)
+    assert (once + live + "".join(closing_lines(1, 1, status))).replace("\n", "").isprintable()
+
+
+def test_names_times_the_countdown_and_relayed_links_are_shown():
+    agents = [
+        agent_status(0, name="university-hospital-of-the-north", relayed_links=[2]),
+        agent_status(1, name="university-hospital-of-the-south", state="dead", evicted_in=125.0),
+        agent_status(2, name="clinic"),
+    ]
+    for view in every_view(job_status(agents=agents, seconds_left=3700.0, relay="tcp://hub:5560"))[:2]:
+        assert "1:15 elapsed, about 1:01:40 left" in view and "relay at hub:5560" in view
+        assert re.search(r"north +running .* from clinic", view)
+        assert re.search(r"south +dead, evicted in 2:05", view)
+
+
+def test_a_long_warning_is_shown_whole_however_many_the_agents():
+    warning = "agent 7 has a wild cell in column 'weight'; " + "look at it again, " * 6 + "or give --missing"
+    lines = watch_lines(job_status(50, warnings=[warning]), 80, 24)
+    assert f"warning: {warning}" in " ".join(plain(lines).split())
+
+
+def test_figures_that_a_privacy_mode_withholds_are_left_out(monkeypatch):
+    withheld = dict.fromkeys(("objective", "stationarity", "r2"))
+    status = job_status(**withheld)
+    status["trend"] = [point | withheld for point in status["trend"]]
+    summary = status | {"rounds": 80, "privacy": {"epsilon": 4.0, "delta": 1e-5}}
+    closing = "\n".join(closing_lines(40, 80, summary))
+    for view in (*every_view(status), closing):
+        assert "consensus error" in view and not re.search("objective|stationarity|R²|None", view)
+    assert "ε 4, δ 1e-05" in closing and last_line(summary) == "done: 100 steps and 80 rounds"
+    monkeypatch.setattr(ticker, "_EVERY", 0)
+    Ticker((said := []).append).update(status)
+    assert said == ["step 40 of 100"]
+
+
 @pytest.mark.parametrize("count", [0, 1, 4, 13, 50, 500])
 @pytest.mark.parametrize(("width", "height"), [(80, 24), (160, 24), (160, 50), (40, 12), (1, 1)])
 def test_the_view_fits_the_terminal(count, width, height):
@@ -48,11 +99,11 @@ def test_agents_in_trouble_are_shown_and_the_rest_are_counted(width, height):
     status = job_status(50)
     status["agents"][48:] = [agent_status(48, state="dead"), agent_status(49, dead_links=[1, 2, 3, 4, 48])]
     view = plain(watch_lines(status, width, height))
-    shown = re.findall(r"(\d+)  (?:running|dead) ", view)
+    shown = re.findall(r"(\d+)  +(?:running|dead) ", view)
     hidden = re.search(r"and (\d+) more", view)
     assert {"48", "49"} <= set(shown) and "from 1,2,3 +2" in view
     assert len(set(shown)) + (int(hidden[1]) if hidden else 0) == 50
-    assert len(re.findall(r"(\d+)  (?:running|dead) ", plain(status_lines(status)))) == 50
+    assert len(re.findall(r"(\d+)  +(?:running|dead) ", plain(status_lines(status)))) == 50
 
 
 def test_a_terminal_without_unicode_gets_ascii():

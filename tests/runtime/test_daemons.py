@@ -1,5 +1,6 @@
 """Real processes on loopback: start-up, crashes and membership."""
 
+import json
 import random
 import signal
 import socket
@@ -185,8 +186,9 @@ def test_stop_writes_a_model_that_init_carries_on_from(cluster, tmp_path):
     assert cluster.summary["ending"] == "stopped" and cluster.summary["consensus_error"] < 1e-5
     np.save(tmp_path / "all.npy", np.vstack(SHARDS))
     again = ("--init", cluster.out / "model.npz", "--steps", 2, "--simulate", "--out", tmp_path / "more")
-    line = cli("d4l", "run", tmp_path / "all.npy", *again).stdout.splitlines()[1]
-    assert 0.8 < float(line.split()[1].rstrip(",")) / cluster.summary["objective"] < 1 + 1e-5
+    cli("d4l", "run", tmp_path / "all.npy", *again)
+    objective = json.loads((tmp_path / "more/summary.json").read_text())["objective"]
+    assert 0.8 < objective / cluster.summary["objective"] < 1 + 1e-5
 
 
 def test_the_majoritys_columns_stand_whoever_comes_first(cluster, tmp_path):

@@ -79,7 +79,9 @@ def _blocked_by(job: Job, course: Course, membership: Membership, relay: Relay |
         return None
     ready, epoch = len(membership.having(Presence.READY)), course.epoch
     if course.phase == Phase.GATHERING and (missing := membership.missing_at_start()):
-        return f"{_absentees(membership, missing)} to join{_troubles(membership, missing)}"
+        troubles = _troubles(membership, missing)
+        remedy = "; `evict` starts the job without it" if troubles and ready >= job.quorum else ""
+        return f"{_absentees(membership, missing)} to join{troubles}{remedy}"
     if ready < job.quorum and not course.progress.stopping:
         away = [seat.agent for seat in membership.seats.values() if seat.presence != Presence.READY]
         away = sorted(agent for agent in away if not membership.seats[agent].account.barred)
