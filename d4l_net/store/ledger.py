@@ -13,7 +13,9 @@ RELEASE = Format("noisy sums")
 
 class Ledger(Struct):
     #: By job id and step, the square of the parameter m of Gaussian differential privacy.
-    jobs: dict[str, dict[str, Annotated[float, Meta(ge=0, le=1e300)]]]
+    jobs: dict[
+        str, dict[Annotated[str, Meta(pattern=r"^[0-9]{1,12}$")], Annotated[float, Meta(ge=0, le=1e300)]]
+    ]
 
 
 class StoredRelease(Struct):
