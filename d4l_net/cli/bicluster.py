@@ -10,7 +10,7 @@ from d4l_net.apps.bicluster.grouping import jaccard
 from d4l_net.apps.bicluster.job import JOB_DEFAULTS, Biclustering
 from d4l_net.apps.outputs import refuse_existing
 from d4l_net.arrays import Array
-from d4l_net.cli.job_options import CLASSIFIER_OPTIONS, JobRequest, job_options
+from d4l_net.cli.job_options import CLASSIFIER_OPTIONS, PRIVACY_OPTIONS, JobRequest, job_options
 from d4l_net.cli.local import print_summary, watching
 from d4l_net.cli.nursery import expect_agents
 from d4l_net.cli.options import PATH
@@ -27,7 +27,7 @@ from d4l_net.runtime.site import read_for
 @click.option("--clusters", type=click.IntRange(1), required=True, metavar="C", help="How many row groups.")
 @click.option("--out", type=PATH, required=True, metavar="DIR", help="The run directory, with the groups.")
 @click.option("--simulate", is_flag=True, help="Drive the same state machines in this one process.")
-@job_options(without=CLASSIFIER_OPTIONS)
+@job_options(without=(*CLASSIFIER_OPTIONS, *PRIVACY_OPTIONS))
 @read_options
 def bicluster(
     data: Path, clusters: int, out: Path, simulate: bool, request: JobRequest, reading: ReadOptions

@@ -10,7 +10,7 @@ import click
 import numpy as np
 
 from d4l_net.apps.denoise.job import examine
-from d4l_net.cli.job_options import CLASSIFIER_OPTIONS, JobRequest, job_options
+from d4l_net.cli.job_options import CLASSIFIER_OPTIONS, PRIVACY_OPTIONS, JobRequest, job_options
 from d4l_net.cli.kernel import kernel_option
 from d4l_net.cli.local import watching
 from d4l_net.cli.nursery import expect_agents
@@ -33,7 +33,7 @@ from d4l_net.runtime.launcher import run_job
 )
 @click.option("--simulate", is_flag=True, help="Drive the same state machines in this one process.")
 @kernel_option
-@job_options(without=("transpose", *CLASSIFIER_OPTIONS))
+@job_options(without=("transpose", *CLASSIFIER_OPTIONS, *PRIVACY_OPTIONS))
 def denoise(
     image: Path,
     out: Path,

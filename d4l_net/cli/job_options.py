@@ -8,11 +8,14 @@ from typing import Any, get_args
 
 from d4l_net.cli.options import PATH, daemon_option
 from d4l_net.data.job_file import FILE_OPTIONS, load_job
+from d4l_net.errors import D4LError
 from d4l_net.job import Job, flag
 from d4l_net.topology.spec import Topology
 
 _OPTIONS = [option for option in fields(Job) if option.metadata]
 CLASSIFIER_OPTIONS = ("classifier_norm", "classifier_offset", "label_weight")
+#: Not for a command that takes its weights or its output from the pooled data.
+PRIVACY_OPTIONS = ("epsilon", "sample_norm", "delta", "column_scales")
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,10 @@ class JobRequest:
 
     def load(self, **defaults: Any) -> tuple[Job, Topology]:
         """`defaults` are the command's own, and give way to the file and the flags."""
-        return load_job(self.file, self.flags, defaults)
+        job, topology = load_job(self.file, self.flags, defaults)
+        if job.epsilon is not None and "epsilon" not in self.flags:
+            raise D4LError(f"{self.file}: this command cannot keep what 'epsilon' promises; use 'd4l run'")
+        return job, topology
 
 
 def job_options(without: Collection[str] = ()) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
-from benchmarks.privacy import unit
+from benchmarks.privacy import CAMERA, unit
 from d4l_net.data.policy_file import load_policy
 from d4l_net.errors import D4LError
 from d4l_net.job import Job
@@ -128,3 +128,9 @@ def test_a_private_run_from_the_command_line_has_a_report_and_says_what_it_spent
     cli("d4l", "report", tmp_path / "run")
     assert "None" not in (tmp_path / "run" / "report.html").read_text().partition("base64")[0]
     assert len(list((tmp_path / "run").rglob("ledger.json"))) == 3
+
+
+def test_a_command_that_reads_its_weights_from_the_data_refuses_epsilon(tmp_path):
+    (job := tmp_path / "job.toml").write_text("epsilon = 4\nsample-norm = 1")
+    done = cli("d4l", "denoise", CAMERA, "--job", job, "--out", tmp_path / "clean.png", status=None)
+    assert "cannot keep what 'epsilon' promises" in done.stderr
