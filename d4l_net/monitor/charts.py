@@ -1,5 +1,6 @@
 """The report's charts. They hold only numbers and our own words: matplotlib would interpret a user's text."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from d4l_net.monitor.run_files import Row
 
 _LINE, _EXACT, _FAULT, _EARLIER = "#35618f", "#111111", "#d1543a", "#aab2ba"
 _MOST_CELLS = 1000  # along one side of the heat map; neighbours are pooled beyond it
+_MOST_MARKS = 32
 
 
 def attempts(metrics: Sequence[Row]) -> list[list[Row]]:
@@ -23,6 +25,12 @@ def attempts(metrics: Sequence[Row]) -> list[list[Row]]:
                 stretches.append([])
             stretches[-1].append(row)
     return stretches
+
+
+def has_curve(metrics: Sequence[Row], name: str) -> bool:
+    """Not if a privacy mode withholds the figure, or if it never moves, as one agent's consensus error."""
+    values = _points(metrics, name)[1]
+    return len(set(values[~np.isnan(values)].tolist())) > 1
 
 
 def draw_curve(metrics: Sequence[Row], name: str, fault_rounds: Sequence[int]) -> Figure:
@@ -78,10 +86,10 @@ def draw_agents(agents: Sequence[Row]) -> Figure:
     return figure
 
 
-def draw_heat_map(rows: Array, title: str) -> Figure:
-    """A row for each atom, scaled by its own largest entry."""
+def draw_heat_map(rows: Array, numbers: Array, title: str) -> Figure:
+    """A row for each atom, scaled by its own largest entry. `numbers` are the atoms' own."""
     count, features = rows.shape
-    figure, axes = _chart(title, "feature", (11.5, min(6.0, 1.8 + 0.1 * count)))
+    figure, axes = _chart(title, "column", (11.5, min(6.0, 1.5 + 0.14 * count)))
     peaks = np.abs(rows).max(axis=1, keepdims=True)
     image = axes.imshow(
         _pooled(_pooled(rows / np.where(peaks > 0, peaks, 1)).T).T,
@@ -90,11 +98,12 @@ def draw_heat_map(rows: Array, title: str) -> Figure:
         vmax=1,
         aspect="auto",
         interpolation="nearest",
-        extent=(-0.5, features - 0.5, count - 0.5, -0.5),
+        extent=(0.5, features + 0.5, count - 0.5, -0.5),
     )
     axes.grid(visible=False)
     axes.set_ylabel("atom")
-    axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    marked = np.arange(0, count, math.ceil(count / _MOST_MARKS))
+    axes.set_yticks(marked, [str(number) for number in numbers[marked]], fontsize=8)
     figure.colorbar(image, ax=axes, label="share of the largest entry", pad=0.01)
     return figure
 

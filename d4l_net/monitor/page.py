@@ -27,6 +27,11 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 3px 20px 3px 0; border-bottom: 1px solid #e3e7eb; text-align: left; vertical-align: top;
   white-space: nowrap; }
 td:last-child { white-space: normal; min-width: 6em; }
+.grid table { margin-top: 20px; }
+.grid th + th, .grid td + td { padding: 3px 8px; min-width: 3em; text-align: right; white-space: nowrap; }
+.up1 { background: #fdeee6; } .up2 { background: #fbd5c0; } .up3 { background: #f5ab8b; } .up4 { background: #ea8468; }
+.down1 { background: #e9f1f7; } .down2 { background: #cde2ef; } .down3 { background: #9fcae1; }
+.down4 { background: #6eadd3; }
 .scroll { overflow-x: auto; }
 .row { display: grid; grid-template-columns: repeat(auto-fit, minmax(300px, 1fr)); gap: 8px; }
 .tiles { image-rendering: pixelated; }
@@ -34,6 +39,8 @@ td:last-child { white-space: normal; min-width: 6em; }
 """
 _TILES_WIDTH, _MOST_ZOOM = 640, 16
 _DPI = 144
+_SHADES = 4
+_UNFOLDED_ROWS = 16
 
 
 class Markup(str):
@@ -57,10 +64,28 @@ def folded(title: str, *children: str) -> Markup:
     return tag("details", tag("summary", title), *children)
 
 
-def table(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> Markup:
+def table(titles: Sequence[str], rows: Iterable[Sequence[object]], style: str = "") -> Markup:
+    """A cell that is `Markup` must be a whole cell, as `shaded` makes one."""
     heading = tag("tr", *(tag("th", title) for title in titles))
-    body = (tag("tr", *(tag("td", str(cell)) for cell in row)) for row in rows)
-    return tag("div", tag("table", heading, *body), class_="scroll")
+    body = (
+        tag("tr", *(cell if isinstance(cell, Markup) else tag("td", str(cell)) for cell in row))
+        for row in rows
+    )
+    return tag("div", tag("table", heading, *body), class_=f"scroll {style}".strip())
+
+
+def listing(title: str, titles: Sequence[str], rows: Sequence[Sequence[object]]) -> Markup:
+    """A table, folded away under `title` if it is long."""
+    return table(titles, rows) if len(rows) <= _UNFOLDED_ROWS else folded(title, table(titles, rows))
+
+
+def shaded(text: str, depth: float) -> Markup:
+    """A table's cell, from blue at −1 to red at 1."""
+    return tag("td", text, class_=f"{'up' if depth > 0 else 'down'}{round(_SHADES * abs(depth))}")
+
+
+def facts(values: dict[str, str]) -> Markup:
+    return tag("dl", *(tag("div", tag("dt", name), tag("dd", value)) for name, value in values.items()))
 
 
 def chart(figure: Figure, description: str) -> Markup:

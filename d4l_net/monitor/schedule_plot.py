@@ -17,10 +17,12 @@ _LINK, _AGENT, _CUT_OFF = "#35618f", "#dce8f4", "#f0a08c"
 
 
 def draw_schedule(schedule: Schedule) -> Figure:
-    """The union of all rounds and, if the links change, the messages that each agent receives over time."""
+    """The union of all rounds and, if they vary, the messages that each agent receives over time."""
     static = schedule.is_static
-    figure = Figure(figsize=(5.6 if static else 11.5, 4.8), layout="constrained")
-    union = figure.add_subplot(1, 1 if static else 2, 1)
+    received = _mean_counts(schedule.ends[1], schedule.links[:, 0], len(schedule.members), schedule.period)
+    varies = not static and np.ptp(received) > 0
+    figure = Figure(figsize=(11.5 if varies else 5.6, 4.8), layout="constrained")
+    union = figure.add_subplot(1, 2 if varies else 1, 1)
     cut = cut_off(schedule)
     outside = {*cut.unreachable, *cut.unheard}
     if len(schedule.members) <= _MOST_AGENTS_AS_GRAPH:
@@ -29,8 +31,8 @@ def draw_schedule(schedule: Schedule) -> Figure:
         _draw_matrix(union, schedule, outside)
     title = "Links in every round" if static else f"Links of all {schedule.period} rounds together"
     union.set_title(title + (f" ({len(outside)} cut off, in red)" if outside else ""))
-    if not static:
-        _draw_timeline(figure.add_subplot(1, 2, 2), schedule)
+    if varies:
+        _draw_timeline(figure.add_subplot(1, 2, 2), schedule, received)
     return figure
 
 
@@ -66,8 +68,7 @@ def _draw_matrix(axes: Axes, schedule: Schedule, outside: set[int]) -> None:
         axes.axhspan(position - 0.5, position + 0.5, color=_CUT_OFF, alpha=0.5, linewidth=0)
 
 
-def _draw_timeline(axes: Axes, schedule: Schedule) -> None:
-    received = _mean_counts(schedule.ends[1], schedule.links[:, 0], len(schedule.members), schedule.period)
+def _draw_timeline(axes: Axes, schedule: Schedule, received: Array) -> None:
     _show(axes, schedule, received, schedule.period, "messages received in a round (white: none)")
     axes.set(title="When each agent hears something", xlabel="round")
 

@@ -81,7 +81,7 @@ class Event(Struct):
 
 def _with_additions(summary: Fields) -> Fields:
     """Fields were added without a new version, since scripts that read the others need no change."""
-    agents = [{"name": str(agent["id"]), "r2": None} | agent for agent in summary["agents"]]
+    agents = [{"name": str(agent["id"]), "r2": None} | agent for agent in summary.get("agents", ())]
     return {"job_id": None, "r2": None, "atom_shares": [], "privacy": None} | summary | {"agents": agents}
 
 

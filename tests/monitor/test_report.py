@@ -100,13 +100,57 @@ def test_each_problem_has_its_figures_and_atoms(tmp_path, options, shape):
     page = Page(tmp_path)
     assert f"objective (exact)|{summary['objective']:.7g}|" in page.text
     assert "The lines are estimates" in page.text and "No fault" in page.text
-    assert {"objective by round", "consensus_error by round", "stationarity by round"} < set(page.pictures)
+    assert {"objective by round", "stationarity by round"} < set(page.pictures)
+    atoms = load_model(tmp_path).components[np.argsort(summary["atom_shares"])[::-1]]
     if shape:
-        assert np.array_equal(
-            page.pictures["Atoms as tiles"], tile_atoms(load_model(tmp_path).components, shape)
-        )
+        assert np.array_equal(page.pictures["Atoms as tiles"], tile_atoms(atoms, shape))
     else:
-        assert "Atoms as a heat map" in page.pictures
+        assert "|column_1|" + "".join(f"{loading:+.2f}|" for loading in atoms[:, 0] if loading) in page.text
+
+
+def test_warnings_lead_and_then_come_r2_and_the_atoms_by_share(tmp_path):
+    samples, columns = planted(60, features=12)[0].astype("f4"), tuple("abcdefghijkl")
+    tables = [Table(part, columns) for part in (samples[:30], samples[30:], samples[30:].copy())]
+    job = Job(agents=3, atoms=4, steps=5)
+    summary = run_job(job, Topology.builtin("ring"), tables, tmp_path, names=["x", "y", "z"], simulate=True)
+    text, first = Page(tmp_path).text, int(np.argmax(summary["atom_shares"]))
+    leading = columns[np.abs(load_model(tmp_path).components[first]).argmax()]
+    parts = [
+        f"Job {summary['job_id']}. Started {summary['started'][:10]}",
+        "agent z seems to hold the same samples as agent y",
+        f"R²|{summary['r2']:.3f}|",
+        f"|x|{summary['agents'][0]['r2']:.3f}|30|",
+        f"largest loadings|{first}|{summary['atom_shares'][first]:.1%}|{leading} (",
+        "objective (exact)",
+        "|z|2|member|30|",
+        "No fault of an agent",
+    ]
+    places = [text.index(part) for part in parts]
+    assert places == sorted(places)
+
+
+def test_one_agent_gets_no_chart_of_links_or_consensus_and_many_atoms_get_a_heat_map(tmp_path):
+    run(tmp_path, agents=1, atoms=20)
+    assert set(Page(tmp_path).pictures) == {
+        "Atoms as a heat map",
+        "objective by round",
+        "stationarity by round",
+    }
+
+
+def test_figures_that_privacy_withholds_are_left_out(finished):
+    summary = json.loads((finished / "summary.json").read_text())
+    summary |= dict.fromkeys(("r2", "objective", "stationarity", "nonzeros_per_sample"))
+    summary |= {"atom_shares": [], "privacy": {"epsilon": 4.0, "delta": 1e-5}}
+    summary["agents"] = [agent | {"r2": None} for agent in summary["agents"]]
+    (finished / "summary.json").write_text(json.dumps(summary))
+    write_lines(
+        finished / "metrics.jsonl", [estimate(n, objective=None, stationarity=None) for n in (1, 2, 3)]
+    )
+    page = Page(finished)
+    assert "privacy spent|ε 4, δ 1e-05|" in page.text and "|atom|largest loadings|0|" in page.text
+    assert not any(word in page.text for word in ("None", "R²|", "objective (exact)"))
+    assert [name for name in page.pictures if name.endswith("by round")] == ["consensus_error by round"]
 
 
 def test_names_stay_text_in_a_supervised_report(tmp_path):
@@ -125,7 +169,7 @@ def test_names_stay_text_in_a_supervised_report(tmp_path):
     assert [
         kind for kind in ("file", "node", "column", "label", "address") if kind + escaped not in page.text
     ] == []
-    assert "<img src=x onerror=1>" in page.text and "Classifier rows as a heat map" in page.pictures
+    assert "<img src=x onerror=1>" in page.text and page.text.count("|largest loadings|") == 2
 
 
 def test_a_job_with_faults_is_reported_before_and_after_it_resumes(cluster):
@@ -191,8 +235,8 @@ def test_what_is_left_of_a_damaged_run_is_shown_and_left_alone(finished):
         ("run.json", None, "give the --out directory"),
         ("run.json", "{", "run.json: damaged"),
         ("run.json", '{"version": 99}', "upgrade d4l-net"),
-        ("summary.json", '{"version": 1}', "summary.json: 'objective' is missing"),
-        ("summary.json", "[]", "summary.json: 'version' is missing"),
+        ("summary.json", '{"version": 1}', "summary.json: damaged.* missing required field `objective`"),
+        ("summary.json", "[]", "summary.json: damaged, or no summary"),
     ],
 )
 def test_a_directory_that_cannot_be_reported_is_refused(finished, name, content, cause):
