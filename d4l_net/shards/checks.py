@@ -135,14 +135,17 @@ def _odd_columns(sites: Sequence[SiteProfile], agreement: Agreement) -> Iterator
             oddities = [oddity for oddity in oddities if oddity.is_sure]
         # Of two sites, either may be the one that is wrong.
         others = f"agent {sites[1 - row].name}" if len(sites) == 2 else "the other sites"
-        if factors := {oddity.column: oddity.factor for oddity in oddities if oddity.factor}:
-            factor = float(np.median(list(factors.values())))
-            size = f"{float(f'{max(factor, 1 / factor):.2g}'):,.0f} times {'larger' if factor > 1 else 'smaller'}"
-            yield _about(
-                sites[row],
-                f"has values about {size} than {others} in {_named(list(factors), agreement)}; "
-                "check the units, and convert them to the same",
-            )
+        for direction, power in (("larger", 1), ("smaller", -1)):
+            factors = {
+                odd.column: odd.factor**power for odd in oddities if odd.factor and odd.factor**power > 1
+            }
+            if factors:
+                factor = float(f"{np.median(list(factors.values())):.2g}")
+                yield _about(
+                    sites[row],
+                    f"has values about {factor:,.0f} times {direction} than {others} in "
+                    f"{_named(list(factors), agreement)}; check the units, and convert them to the same",
+                )
         if columns := [oddity.column for oddity in oddities if not oddity.factor]:
             yield _about(
                 sites[row],

@@ -18,6 +18,7 @@ from d4l_net.monitor.charts import draw_curve
 from d4l_net.monitor.report import write_report
 from d4l_net.runtime.launcher import run_job, split_table
 from d4l_net.store.model_file import load_model
+from d4l_net.store.run_files import read_settings
 from d4l_net.topology.schedule import Schedule
 from d4l_net.topology.spec import Topology
 from tests.monitor.samples import ESCAPED, HOSTILE
@@ -116,7 +117,7 @@ def test_warnings_lead_and_then_come_r2_and_the_atoms_by_share(tmp_path):
     text, first = Page(tmp_path).text, int(np.argmax(summary["atom_shares"]))
     leading = columns[np.abs(load_model(tmp_path).components[first]).argmax()]
     parts = [
-        f"Job {summary['job_id']}. Started {summary['started'][:10]}",
+        f"Job {read_settings(tmp_path)['job_id']}. Started {summary['started'][:10]}",
         "agent z seems to hold the same samples as agent y",
         f"R²|{summary['r2']:.3f}|",
         f"|x|{summary['agents'][0]['r2']:.3f}|30|",
@@ -125,6 +126,7 @@ def test_warnings_lead_and_then_come_r2_and_the_atoms_by_share(tmp_path):
         "|z|2|member|30|",
         "No fault of an agent",
     ]
+    assert [part for part in parts if part not in text] == []
     places = [text.index(part) for part in parts]
     assert places == sorted(places)
 
