@@ -27,7 +27,7 @@ class Regulariser:
     @property
     def _composes(self) -> bool:
         both = self.penalty.composes and self.constraint.composes
-        return both or self.elementwise or isinstance(self.constraint, Unconstrained)
+        return both or self.elementwise or type(self.constraint) is Unconstrained
 
     def prox(self, point: Array, step: float | Array) -> Array:
         if not self._composes:

@@ -48,7 +48,7 @@ class _Summary(Struct):
     samples: int
     nonzeros_per_sample: float | None
     atom_shares: list[float]
-    unused_atom_ids: list[int]
+    unused_atom_ids: list[int] | None
     duplicate_atom_ids: list[int]
     ending: str
     parameters: dict[str, Any]

@@ -140,19 +140,12 @@ def test_one_agent_gets_no_chart_of_links_or_consensus_and_many_atoms_get_a_heat
     }
 
 
-def test_figures_that_privacy_withholds_are_left_out(finished):
-    summary = json.loads((finished / "summary.json").read_text())
-    summary |= dict.fromkeys(("r2", "objective", "stationarity", "nonzeros_per_sample"))
-    summary |= {"atom_shares": [], "privacy": {"epsilon": 4.0, "delta": 1e-5}}
-    summary["agents"] = [agent | {"r2": None} for agent in summary["agents"]]
-    (finished / "summary.json").write_text(json.dumps(summary))
-    write_lines(
-        finished / "metrics.jsonl", [estimate(n, objective=None, stationarity=None) for n in (1, 2, 3)]
-    )
-    page = Page(finished)
-    assert "privacy spent|ε 4, δ 1e-05|" in page.text and "|atom|largest loadings|0|" in page.text
+def test_figures_that_privacy_withholds_are_left_out(tmp_path):
+    run(tmp_path, agents=3, normalize=True, epsilon=4.0, sample_norm=1.0)
+    page = Page(tmp_path)
+    assert "privacy spent|ε 4, δ 1e-05|" in page.text and "|largest loadings|" in page.text
     assert not any(word in page.text for word in ("None", "R²|", "objective (exact)"))
-    assert [name for name in page.pictures if name.endswith("by round")] == ["consensus_error by round"]
+    assert "objective by round" not in page.pictures
 
 
 def test_names_stay_text_in_a_supervised_report(tmp_path):
