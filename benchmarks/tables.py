@@ -2,7 +2,7 @@
 
     python benchmarks/tables.py [raw] [standardized] [nnsc] [spca] [gaps] [--wire coded] [--tables NAME ...]
 
-Needs the sklearn extra and statsmodels, which ship the tables. Each site holds consecutive rows, so that most
+Needs the bench extra, whose packages ship the tables. Each site holds consecutive rows, so that most
 sites differ: iris and wine are sorted by class, and El Niño by year. It exits with 1 if a requirement is missed.
 """
 
@@ -11,7 +11,7 @@ import logging
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any
 
@@ -54,6 +54,7 @@ class Case:
     atoms: int
     sites: int
     wire: str
+    draws: int = 5  # of the blank cells, since the draw moves a small table's error by a tenth
 
     @property
     def scaled(self) -> Array:
@@ -110,7 +111,7 @@ def standardized(case: Case) -> Row:
 
 def nnsc(case: Case) -> Row:
     """--standardize --problem nnsc: within 0.04 of NMF. A column with negative values is shifted first."""
-    case = Case(case.samples - np.minimum(0, case.samples.min(axis=0)), case.atoms, case.sites, case.wire)
+    case = replace(case, samples=case.samples - np.minimum(0, case.samples.min(axis=0)))
     model, summary = case.learn(standardize=True, problem="nnsc")
     own = own_r2(model, summary, case.samples, case.scaled)
     peer = peer_r2(NMF(case.atoms, max_iter=2000, random_state=0), case.scaled)
@@ -133,20 +134,18 @@ def spca(case: Case) -> Row:
 
 def gaps(case: Case) -> Row:
     """A fifth of the cells blank, K = M: at most 1.05 times KNNImputer's root mean squared error."""
-    blank = np.random.default_rng(0).random(case.samples.shape) < 0.2
+    errors = np.array([_filling_errors(case, seed) for seed in range(case.draws)])
+    own, peer = np.sqrt(errors.mean(axis=0))
+    worst = np.sqrt(errors[:, 0] / errors[:, 1]).max()
+    return {"error": own, "KNNImputer": peer, "ratio": own / peer, "worst ratio": worst}, own <= 1.05 * peer
+
+
+def _filling_errors(case: Case, seed: int) -> list[float]:
+    blank = np.random.default_rng(seed).random(case.samples.shape) < 0.2
     holed = np.where(blank, np.nan, case.samples)
-    model, summary = case.learn(holed, standardize=True, fit_incomplete=True, atoms=holed.shape[1])
-    truth, seen = model.prepared(case.samples), model.prepared(holed)
-    own, peer = (
-        float(np.sqrt(np.square(filled - truth)[blank].mean()))
-        for filled in (model.decode(model.encode(holed)), KNNImputer().fit_transform(seen))
-    )
-    return {
-        "error": own,
-        "KNNImputer": peer,
-        "ratio": own / peer,
-        "steps": summary["steps"],
-    }, own <= 1.05 * peer
+    model, _ = case.learn(holed, standardize=True, fit_incomplete=True, atoms=holed.shape[1])
+    fills = model.prepared(model.reconstruct(holed)), KNNImputer().fit_transform(model.prepared(holed))
+    return [float(np.square(filled - model.prepared(case.samples))[blank].mean()) for filled in fills]
 
 
 PARTS: dict[str, Callable[[Case], Row]] = {

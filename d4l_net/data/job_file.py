@@ -7,7 +7,7 @@ from typing import Any
 from zipfile import BadZipFile, ZipFile
 
 from d4l_net.arrays import Array
-from d4l_net.data.reader import read_samples
+from d4l_net.data.reader import Table, read_samples
 from d4l_net.data.schedules.files import load_topology
 from d4l_net.errors import D4LError, suggest
 from d4l_net.job import Job, typed_option
@@ -45,8 +45,8 @@ def load_job(
         given["init"] = source.name
         if "atom_nonzeros" in given:
             settings.pop("atom_l1", None)
-    if isinstance(scales := given.pop("column_scales", None), str):
-        settings |= _read_scales(Path(scales), settings | given)
+    if scales := given.pop("column_scales", None):
+        settings |= _read_scales(scales, settings | given)
     topology = load_topology((settings | given).get("topology") or _default_topology(settings | given))
     if topology.agents:
         settings["agents"] = topology.agents
@@ -94,17 +94,20 @@ def _default_topology(settings: Mapping[str, Any]) -> str:
     )
 
 
-def _read_scales(path: Path, settings: Mapping[str, Any]) -> dict[str, Array | tuple[str, ...] | None]:
+def _read_scales(
+    source: str | Table, settings: Mapping[str, Any]
+) -> dict[str, Array | tuple[str, ...] | None]:
     if not settings.get("standardize"):
         raise D4LError("--column-scales has no meaning by itself; add --standardize")
     if settings.get("start") is not None:
         raise D4LError(
             "--column-scales does not go with an --init file; a model brings its own, so leave one out"
         )
-    table = read_samples(path, dtype="float64")
+    table = source if isinstance(source, Table) else read_samples(Path(source), dtype="float64")
     if len(table.samples) != 2 or table.samples[1].min() <= 0:
+        place = "" if isinstance(source, Table) else f"{source}: "
         raise D4LError(
-            f"{path}: --column-scales needs two rows under the columns' names: "
+            f"{place}--column-scales needs two rows under the columns' names: "
             "the means, and then the deviations, which must be above 0"
         )
     shifts = not find_problem(settings.get("problem", Job.problem)).nonnegative

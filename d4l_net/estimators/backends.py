@@ -29,6 +29,7 @@ class Outcome:
     model: Model
     history: list[dict[str, Any]]
     summary: dict[str, Any]
+    site_warnings: Sequence[str] = ()  # what a privacy mode keeps from the summary
 
 
 def _in_simulator(job: Job, topology: Topology, tables: Sequence[Table]) -> Outcome:
@@ -39,9 +40,10 @@ def _in_simulator(job: Job, topology: Topology, tables: Sequence[Table]) -> Outc
         if not is_sparse(samples):  # sparse ones are never prepared in place
             samples = np.array(samples, dtype=reading_precision(job), order="C", copy=must_copy or None)
         shards.append(make_shard(replace(table, samples=samples), job))
-    journal = Simulation(job, topology, shards, threads=core_count()).run().journal
+    simulation = Simulation(job, topology, shards, threads=core_count()).run()
+    journal = simulation.journal
     assert journal.model is not None and journal.summary is not None
-    return Outcome(journal.model, journal.history, journal.summary)
+    return Outcome(journal.model, journal.history, journal.summary, simulation.site_warnings)
 
 
 def _on_daemons(job: Job, topology: Topology, tables: Sequence[Table]) -> Outcome:

@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_random_
 
 from d4l_net.arrays import Array
 from d4l_net.blocks import Matrix, as_csr, is_sparse
-from d4l_net.data.job_file import load_job
+from d4l_net.data.job_file import FILE_OPTIONS, load_job
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError, suggest
 from d4l_net.estimators.backends import run_on
@@ -48,12 +48,13 @@ _JOB_NAMES = {
 }
 _JOB_OPTIONS = {option.name for option in fields(Job) if option.metadata} - {"transpose"} | {
     "start",
-    "degradation",
+    *FILE_OPTIONS,
 }
 _ARRAY_OPTIONS = ("start", "degradation")
 #: Remedies that name a flag of the reader's, or one that takes no value.
 _PHRASES = {
     "--init samples": "options['init'] samples",
+    "--column-scales FILE": "column_scales",
     "add --standardize": "set standardize=True",
     "try --standardize": "try standardize=True",
     " with --ignore-column": "",
@@ -79,6 +80,11 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     n_steps: int | None = None
     tol: float = Job.tol
     dict_init: ArrayLike | None = None
+    masks: bool = False
+    epsilon: float | None = None
+    sample_norm: float | None = None
+    delta: float | None = None
+    column_scales: ArrayLike | str | os.PathLike[str] | None = None
     backend: str = "simulator"
     options: Mapping[str, Any] | None = None
     random_state: int | np.random.RandomState | None = None
@@ -163,6 +169,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             warnings.warn(
                 self._reworded(text), ConvergenceWarning if unfinished else UserWarning, stacklevel=3
             )
+        for text in outcome.site_warnings:
+            warnings.warn(self._reworded(text), stacklevel=3)
         return self
 
     def _parameter_names(self) -> dict[str, str]:
@@ -185,8 +193,11 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
                 raise D4LError(f"options holds the unknown key '{option}'; {suggest(str(option), known)}")
         has_gaps = any(has_nan(table.samples) for table in tables)
         settings = {"fit_incomplete": has_gaps} | settings | dict(self.options or {})
-        if has_gaps and not settings["fit_incomplete"]:
-            raise D4LError("X holds NaN; fill in or drop those rows, or leave out --fit-incomplete")
+        if has_gaps and (settings["epsilon"] is not None or not settings["fit_incomplete"]):
+            obstacle = "--epsilon" if settings["fit_incomplete"] else "--fit-incomplete"
+            raise D4LError(f"X holds NaN; fill in or drop those rows, or leave out {obstacle}")
+        if settings["topology"] == Job.topology:  # the default, which `masks` may better
+            settings["topology"] = None
         # scikit-learn's default of no ridge would spoil the other default weights here.
         needs_ridge = settings["fit_incomplete"] or find_problem(settings["problem"]).sparse_atoms
         if needs_ridge and settings["l1"] is None and settings["l2"] == 0:
@@ -226,6 +237,11 @@ def _plain(option: str, value: Any, shown_as: str) -> Any:
     if option in _ARRAY_OPTIONS:
         return check_array(value, dtype=np.float64, copy=True, input_name=shown_as)
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if option == "column_scales":
+        names = tuple(name for name in getattr(value, "columns", ()) if isinstance(name, str))
+        return (
+            value if isinstance(value, str) else Table(check_array(value, dtype=np.float64, copy=True), names)
+        )
     try:
         return typed_option(option, value.item() if isinstance(value, np.generic) else value)
     except TypeError as error:

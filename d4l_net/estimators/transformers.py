@@ -103,6 +103,12 @@ class DecentralizedDictionaryLearning(_Transformer):
         Stop when recent steps lower the objective by less than this share.
     dict_init : array of shape (n_components, n_features), optional
         The first dictionary. By default a random one that all agents share.
+    masks : bool, default=False
+        Hide each agent's sums from all others.
+    epsilon, sample_norm, delta : float, optional
+        Differential privacy for each sample, which is cut to `sample_norm`. The noise ignores `random_state`.
+    column_scales : array of shape (2, n_features) or path, optional
+        Public means and deviations for `standardize`, which needs them under `epsilon`.
     backend : {"simulator", "daemons"}, default="simulator"
         In this process, or one process for each agent, over sockets on this machine.
     options : dict, optional

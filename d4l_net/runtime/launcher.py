@@ -107,6 +107,8 @@ def _simulate(
     for agent, site in simulation.sites.items():
         assert site.model is not None and site.codes is not None
         write_results(_agent_directory(directory, agent), site.model, site.codes, tables[agent])
+    for text in simulation.site_warnings:
+        log.warning("%s", text)
     directory.stores = True
     directory.store(coordinator)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
-from sklearn.datasets import make_blobs
+from sklearn.datasets import load_wine, make_blobs
 from sklearn.decomposition import DictionaryLearning
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import ElasticNet, Lasso
@@ -19,9 +19,11 @@ from d4l_net import (
 )
 from tests.estimators.test_contract import SAMPLES, quick
 from tests.problems.test_learning import BLUR, error, mixture
-from tests.support import ROOT
+from tests.support import ROOT, planted
 
-pytestmark = pytest.mark.filterwarnings("ignore:.* atoms (are unused|repeat another)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.* (are unused|repeat another|has negative values|of the variance)"
+)
 QUICK = {"n_agents": 2, "n_steps": 15, "random_state": 0}
 
 
@@ -104,18 +106,76 @@ def test_low_rank_sparse_decomposes_and_loads_as_the_same_problem(tmp_path):
         assert_array_equal(again.degradation, BLUR)
 
 
-@pytest.mark.parametrize("classes", [(9, 10), ("9", "10"), (-1.0, 1.0), ("b", "a")])
+@pytest.mark.parametrize(
+    "classes", [(9, 10), ("9", "10"), ("0", "1"), (False, True), (-1.0, 1.0), ("b", "a")]
+)
 def test_the_classifier_keeps_its_classes_when_each_agent_holds_one(classes, tmp_path):
     samples, blob = make_blobs(60, centers=[[3, 0], [-3, 0]], cluster_std=0.5, shuffle=False, random_state=0)
     labels = np.array(classes)[blob]
     fitted = DecentralizedDictionaryClassifier(**QUICK).fit_shards(np.split(samples, 2), np.split(labels, 2))
     assert_array_equal(fitted.predict(samples), labels)
     fitted.save(tmp_path / "model.npz")
-    assert_array_equal(
-        DecentralizedDictionaryClassifier.load(tmp_path).predict(samples).astype(labels.dtype), labels
-    )
+    predicted = DecentralizedDictionaryClassifier.load(tmp_path).predict(samples)
+    assert predicted.dtype == labels.dtype
+    assert_array_equal(predicted, labels)
     with pytest.raises(D4LError, match="load it with DecentralizedDictionaryClassifier"):
         DecentralizedDictionaryLearning.load(tmp_path)
+
+
+def test_standardize_is_a_scaler_over_all_shards_which_the_estimator_keeps(tmp_path):
+    wine = load_wine().data
+    scaled = (wine - wine.mean(axis=0)) / wine.std(axis=0)
+    own, piped = quick(standardize=True).fit(wine), quick().fit(scaled)
+    assert_allclose(own.transform(wine), piped.transform(scaled), atol=1e-7)
+    back = piped.inverse_transform(piped.transform(scaled)) * wine.std(axis=0) + wine.mean(axis=0)
+    assert_allclose(own.inverse_transform(own.transform(wine)), back, rtol=1e-6)
+    assert_array_equal(quick(options={"standardize": True}).fit(wine).components_, own.components_)
+    own.save(tmp_path / "model.npz")
+    loaded = DecentralizedDictionaryLearning.load(tmp_path)
+    assert loaded.standardize
+    assert_array_equal(loaded.transform(wine), own.transform(wine))
+
+
+def test_atom_nonzeros_sets_how_sparse_the_components_are():
+    fitted = DecentralizedSparsePCA(3, atom_nonzeros=4, standardize=True, random_state=0).fit(
+        load_wine().data
+    )
+    assert np.count_nonzero(fitted.components_) == pytest.approx(12, abs=1) and fitted.summary_["r2"] > 0.5
+
+
+def test_nan_is_a_missing_cell_in_fit_and_in_transform():
+    clean = planted(200, features=20, atoms=4)[0]
+    blank = np.random.default_rng(0).random(clean.shape) < 0.2
+    holed = np.where(blank, np.nan, clean)
+    for learned_from in (holed, clean):
+        fitted = quick(n_steps=30).fit(learned_from)
+        assert error(fitted.inverse_transform(fitted.transform(holed))[blank], clean[blank]) < 0.35
+        assert np.isfinite(fitted.score(holed))
+    with pytest.raises(D4LError, match=r"holds NaN.* leave out options\['fit_incomplete'\]"):
+        quick(options={"fit_incomplete": False}).fit(holed)
+    with pytest.raises(ValueError, match="NaN"):
+        DecentralizedDictionaryClassifier().fit(holed, blank[:, 0])
+
+
+def test_masks_change_little_and_a_site_still_hears_of_its_wild_cell():
+    plain, masked = (quick(n_agents=3, masks=masks).fit(SAMPLES) for masks in (False, True))
+    assert masked.summary_["masks"] and masked.summary_["topology"] == "complete"
+    assert masked.summary_["r2"] == pytest.approx(plain.summary_["r2"], abs=0.02)
+    spoiled = SAMPLES.copy()
+    spoiled[50, 2] = 999999
+    with pytest.warns(UserWarning) as caught:
+        quick(n_agents=3, masks=True).fit(spoiled)
+    assert any("agent 1 has a wild cell in column '3'" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_epsilon_standardizes_by_public_scales_only():
+    private = quick(standardize=True, epsilon=4, sample_norm=2.5, delta=1e-6)
+    with pytest.raises(D4LError, match="give public ones with column_scales,"):
+        private.fit(SAMPLES)
+    fitted = private.set_params(column_scales=[[0.1] * 6, [0.5] * 6]).fit(SAMPLES)
+    assert fitted.summary_["privacy"] == pytest.approx({"epsilon": 4, "delta": 1e-6})
+    assert_allclose(fitted.model_.prepared(SAMPLES), (SAMPLES - 0.1) / 0.5)
 
 
 def test_copies_that_disagree_and_published_samples_are_warned_about():

@@ -1,0 +1,1 @@
+from tests.apps.conftest import command  # noqa: F401
