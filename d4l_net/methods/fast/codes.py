@@ -15,6 +15,7 @@ from d4l_net.problems.losses import Batch, QuadraticModel
 
 _COLD_EFFORT = 8  # for codes that have no warm start
 _SCANNED = 1 << 16
+_SMALL_SUBSET = 8 << 20  # bytes
 _CLOSE_FIT = 0.01  # an objective under this share of the samples' energy
 
 
@@ -98,12 +99,13 @@ class CodeStep:
 
 
 class _Subset:
-    """Some samples with their codes. Scattered rows are slow to reach on disk or sparse, so there they are copied."""
+    """Some samples with their codes. Scattered rows are slow to reach, so they are copied if few, sparse or on disk."""
 
     def __init__(self, method: Method, rows: Array) -> None:
         self.rows, self._home = rows, method.codes
         samples, labels = method.batch.samples, method.batch.labels
-        self._copied = store_of(samples) is not IN_MEMORY
+        is_small = len(rows) * sum(method.shape) * method.dtype.itemsize <= _SMALL_SUBSET
+        self._copied = is_small or store_of(samples) is not IN_MEMORY
         gather = self._copy if self._copied or is_sparse(samples) else self._view
         self.batch = Batch(gather(samples), None if labels is None else labels[rows])
         self.codes = (self._copy if self._copied else self._view)(method.codes)
