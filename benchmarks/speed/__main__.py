@@ -12,7 +12,7 @@ MEASURES = {
     measure.__name__: measure
     for measure in (
         *(peers.patches, peers.release, peers.faces, peers.sklearn),
-        *(many_atoms.encoding, many_atoms.corners, many_atoms.settling, many_atoms.large),
+        *(many_atoms.encoding, many_atoms.corners, many_atoms.settling, many_atoms.hard, many_atoms.large),
         *(network.linearized, network.mixing, network.traffic, network.soak),
         *(size.small, size.footprint, size.agents, size.scale),
     )

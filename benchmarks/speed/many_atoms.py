@@ -28,8 +28,8 @@ def _timed(work: Callable[[], T]) -> tuple[float, T]:
     return time.perf_counter() - began, result
 
 
-def _train(samples: Array, batches: int, threads: int = CORES) -> Array:
-    weights = {"K": _ATOMS, "lambda1": _L1, "lambda2": 0.0}
+def _train(samples: Array, batches: int, threads: int = CORES, atoms: int = _ATOMS, l1: float = _L1) -> Array:
+    weights = {"K": atoms, "lambda1": l1, "lambda2": 0.0}
     effort = {"iter": batches, "batchsize": _BATCH, "numThreads": threads}
     return np.asarray(spams.trainDL(np.asfortranarray(samples.T), verbose=False, **weights, **effort).T)
 
@@ -113,6 +113,20 @@ def settling(bench: Bench) -> Iterator[str]:
             )
 
 
+def hard(bench: Bench) -> Iterator[str]:
+    """Small jobs in the corners, which must also stop by themselves. They are too small for the kernel."""
+    patches = bench.unit_patches(bench.photographs[0])
+    for count, size, l1 in ((2000, 256, 0.6), (1000, 128, 0.01), (2000, 1024, _L1)):
+        samples = patches[:count]
+        seconds, atoms = _timed(partial(_train, samples, 200, CORES, size, l1))
+        run = bench.run(bench.save(samples), "--agents", 2, "--atoms", size, "--l1", l1, "--l2", 0)
+        gap = score(samples, run.atoms, l1, 0.0) / score(samples, atoms, l1, 0.0) - 1
+        yield (
+            f"{count:,} patches, K = {size}, λ = {l1}: SPAMS, 200 batches: {seconds:.1f} s; "
+            f"{run.summary['ending']} in {run.summary['steps']} steps and {run.seconds:.1f} s, objective {gap:+.2%}"
+        )
+
+
 def large(bench: Bench) -> Iterator[str]:
     """The whole command, with the fewest --steps on a ladder that reach SPAMS's objective. Single runs."""
     for photograph in bench.photographs:
@@ -123,7 +137,7 @@ def large(bench: Bench) -> Iterator[str]:
         theirs = learning + _timed(partial(_lars, samples, atoms, _L1, CORES))[0]
         target = score(samples, atoms, _L1, 0.0)
         yield f"{photograph}: SPAMS, 3,000 batches and coding: {theirs:.1f} s, objective {target:.1f}"
-        ladder = range(20, 200, 4)
+        ladder = range(12, 200, 4)
         for install, kernel in reversed(INSTALLS.items()):  # the quicker one climbs most of the ladder
             # The summary only picks the rung; the figure that is shown is the evaluator's.
             runs = (bench.run(data, *_JOB, "--steps", steps, kernel=kernel) for steps in ladder)
@@ -133,3 +147,8 @@ def large(bench: Bench) -> Iterator[str]:
                 f"{photograph}, {install}: {run.summary['steps']} steps in {run.seconds:.1f} s, "
                 f"{run.seconds / theirs:.2f}x; objective {score(samples, run.atoms, _L1, 0.0) / target - 1:+.3%}"
             )
+        run = bench.run(data, *_JOB)
+        yield (
+            f"{photograph}, without --steps: {run.summary['steps']} steps in {run.seconds:.1f} s, "
+            f"{run.seconds / theirs:.2f}x; objective {score(samples, run.atoms, _L1, 0.0) / target - 1:+.3%}"
+        )

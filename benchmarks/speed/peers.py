@@ -39,21 +39,30 @@ def _at_its_best(peer: Callable[[int], Timed], repeats: int) -> Timed:
     return median(run[0] for run in runs), runs[0][1]
 
 
+def _seconds(peer: Callable[[int], Timed], threads: int) -> float:
+    return peer(threads)[0]
+
+
 def _first(ladder: Iterable[int], attempt: Callable[[int], T], good: Callable[[T], bool]) -> int:
     """The least effort on the ladder that reaches the target."""
     return next(effort for effort in ladder if good(attempt(effort)))
 
 
 def patches(bench: Bench) -> Iterator[str]:
-    samples = bench.patches()
-    data = bench.save(samples)
-    ours = [bench.run(data, *PATCH_JOB, "--l2", 0.125) for _ in range(bench.repeats)]
-    our_time = median(run.seconds for run in ours)
-    their_time, theirs = _at_its_best(partial(_spams, samples, 64, 0.125, 3000, False), bench.repeats)
-    mine, best = (score(samples, atoms, 0.125, 0.125) for atoms in (ours[0].atoms, theirs))
-    yield f"d4l run: {our_time:.2f} s, {ours[0].summary['steps']} steps, objective {mine:.1f}"
-    yield f"SPAMS, 3,000 batches and coding: {their_time:.2f} s, objective {best:.1f}"
-    yield f"time {our_time / their_time:.2f}x, objective {mine / best - 1:+.3%}"
+    """SPAMS takes so long that it runs once, with the threads that a short trial favours."""
+    for photograph in bench.photographs:
+        samples = bench.patches(photograph=photograph)
+        data, theirs = bench.save(samples), partial(_spams, samples, 64, 0.125)
+        trial = partial(_spams, samples[:5000], 64, 0.125, 100, False)
+        their_time, atoms = theirs(3000, False, min({1, CORES}, key=partial(_seconds, trial)))
+        best = score(samples, atoms, 0.125, 0.125)
+        yield f"{photograph}: SPAMS, 3,000 batches and coding: {their_time:.2f} s, objective {best:.1f}"
+        ours = [bench.run(data, *PATCH_JOB, "--l2", 0.125) for _ in range(bench.repeats)]
+        our_time, mine = median(run.seconds for run in ours), score(samples, ours[0].atoms, 0.125, 0.125)
+        yield (
+            f"{photograph}: {ours[0].summary['steps']} steps in {our_time:.2f} s, {our_time / their_time:.2f}x; "
+            f"objective {mine / best - 1:+.2%}"
+        )
 
 
 def release(bench: Bench) -> Iterator[str]:
