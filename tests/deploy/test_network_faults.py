@@ -1,48 +1,31 @@
 """Real daemons on hosts of their own, with faults made by the kernel."""
 
-import json
 import re
+import sys
 
 import numpy as np
 import pytest
 
-from d4l_net.transport.addresses import Endpoint
-from d4l_net.transport.identities import read_token
-from d4l_net.transport.uplink import command
 from tests.deploy.hosts import run, tool
-from tests.support import planted, simulate, until
+from tests.deploy.sites import CONTROL, NEIGHBOURS, RELAY, Sites
+from tests.support import planted, simulate
+from tests.transport import middlemen
 
-CONTROL, NEIGHBOURS = 5550, 5551
 OPTIONS = {"atoms": 8, "steps": 40, "seed": 1}
 
 
-class Sites:
-    """A job with one host for the coordinator and one for each agent."""
+class Disturbed(Sites):
+    """A small job that can be paused for a fault, and compared with a calm one."""
 
-    def __init__(self, network, agents, topology="exponential"):
+    def __init__(self, network, agents, *flags, make_host=None):
         tool("nft")
-        self.directory, self.out, self.topology = network.directory, network.directory / "out", topology
-        self.parts = np.array_split(planted()[0], agents)
-        self.hub, *self.hosts = (network.host() for _ in range(agents + 1))
-        self.address = Endpoint(self.hub.address, CONTROL)
-        self.agents = {}
-        flags = [f"--{name}={value}" for name, value in OPTIONS.items()]
-        self.coordinator = self.hub.spawn(
-            *("d4l-coordinator", "start", "--bind", self.address, "--out", self.out, *flags),
-            *("--agents", agents, "--topology", topology, "--dead-after", 1.5, "--round-interval", 0.02),
-        )
-        self.coordinator.says("listening on")
+        hub, hosts = network.host(), [(make_host or network.host)() for _ in range(agents)]
+        super().__init__(hub, hosts, np.array_split(planted()[0], agents))
+        self.start_coordinator("--dead-after", 1.5, "--round-interval", 0.02, *flags, **OPTIONS)
         self.control("pause")  # so that a fault comes after the start, however late this test wakes
 
     def start(self, agent, *flags):
-        shard = self.directory / f"shard-{agent}.npy"
-        np.save(shard, self.parts[agent])
-        self.agents[agent] = self.hosts[agent].spawn(
-            *("d4l-agent", "start", "--coordinator", self.address, "--token-file", self.out / "agent.token"),
-            *("--data", shard, "--state", self.directory / f"state-{agent}", "--id", agent),
-            *("--bind", f"0.0.0.0:{NEIGHBOURS}", "--checkpoint-every", 0.1, *flags),
-        )
-        return self.agents[agent]
+        return super().start(agent, "--bind", f"0.0.0.0:{NEIGHBOURS}", "--checkpoint-every", 0.1, *flags)
 
     def start_and_learn(self):
         for agent in range(len(self.hosts)):
@@ -56,24 +39,14 @@ class Sites:
         self.status_when(lambda status: status["step"] >= step)
         assert self.control("pause")["step"] < OPTIONS["steps"] - 5, "too late for a fault to matter"
 
-    def control(self, name="status"):
-        return self.hub.call(command, self.address, read_token(self.out / "admin.token"), name)
-
-    def status_when(self, condition):
-        return until(lambda: condition(status := self.control()) and status, "a status")
-
-    def waits_for(self, words):
-        return self.status_when(lambda now: now["state"] == "waiting" and words in now["waiting_for"])
-
     def ends_as_if_undisturbed(self):
         for daemon in (self.coordinator, *self.agents.values()):
             daemon.ends()
-        summary = json.loads((self.out / "summary.json").read_text())
-        calm = simulate(self.parts, topology=self.topology, **OPTIONS).journal.summary
-        assert summary["objective"] == pytest.approx(calm["objective"], rel=0.005)
-        assert summary["consensus_error"] <= 1e-5
-        assert summary["members"] == list(range(len(self.hosts)))
-        assert summary["steps"] == OPTIONS["steps"]
+        calm = simulate(self.parts, **OPTIONS).journal.summary
+        assert self.summary["objective"] == pytest.approx(calm["objective"], rel=0.005)
+        assert self.summary["consensus_error"] <= 1e-5
+        assert self.summary["members"] == list(range(len(self.hosts)))
+        assert (self.summary["steps"], self.summary["warnings"]) == (OPTIONS["steps"], calm["warnings"])
 
 
 def separate(these, those):
@@ -88,7 +61,7 @@ def heal(hosts):
 
 
 def test_a_partition_holds_the_job_until_it_heals(network):
-    sites = Sites(network, 4).start_and_learn()
+    sites = Disturbed(network, 4).start_and_learn()
     separate(sites.hosts[::2], sites.hosts[1::2])
     sites.control("resume")
     held = sites.waits_for("the parts 0 2 | 1 3")
@@ -106,7 +79,7 @@ def test_a_partition_holds_the_job_until_it_heals(network):
 
 
 def test_packet_loss_costs_only_time(network):
-    sites = Sites(network, 3).start_and_learn()
+    sites = Disturbed(network, 3).start_and_learn()
     everyone = [sites.hub, *sites.hosts]
     for host in everyone:
         host.filter("iifname eth0 numgen inc mod 10 0 counter drop")
@@ -117,7 +90,7 @@ def test_packet_loss_costs_only_time(network):
 
 
 def test_agents_return_on_new_addresses(network):
-    sites = Sites(network, 3).start_and_learn()
+    sites = Disturbed(network, 3).start_and_learn()
     sites.hosts[1].move()  # under a running process, as when a DHCP lease changes
     sites.control("resume")
     sites.coordinator.says(f"agent 1 moved to tcp://{sites.hosts[1].address}:")
@@ -132,7 +105,7 @@ def test_agents_return_on_new_addresses(network):
 
 
 def test_a_link_that_goes_silent_is_cut_out(network):
-    sites = Sites(network, 3).start_and_learn()
+    sites = Disturbed(network, 3).start_and_learn()
     sites.hosts[1].filter(f"ip saddr {sites.hosts[0].address} tcp sport {NEIGHBOURS} drop")
     sites.control("resume")
     sites.status_when(lambda status: 0 in status["agents"][1]["dead_links"])
@@ -142,7 +115,7 @@ def test_a_link_that_goes_silent_is_cut_out(network):
 
 
 def test_an_advertised_address_that_no_one_reaches_is_named(network):
-    sites = Sites(network, 2)
+    sites = Disturbed(network, 2)
     private = "192.168.78.1"  # the agent does have it, but its neighbour has no route there
     sites.hosts[1].ip(f"address add {private}/32 dev lo")
     sites.start(0)
@@ -159,3 +132,64 @@ def test_an_advertised_address_that_no_one_reaches_is_named(network):
     sites.agents[1].ends(143)
     sites.start(1)
     sites.ends_as_if_undisturbed()
+
+
+def test_sites_behind_nat_and_a_proxy_meet_at_a_relay_that_comes_late_and_dies(network):
+    sites = Disturbed(network, 3, make_host=network.host_behind_nat)
+    gateway = network.host()
+    proxy = gateway.spawn(sys.executable, "-P", middlemen.__file__, gateway.address, sites.hub.address)
+    port = proxy.says(r"port (\d+)")[1]
+    sites.hub.filter(f"ip saddr {sites.hosts[2].router.address} drop")  # so the proxy is its only way
+    sites.start(0)
+    sites.start(1)
+    sites.start(2, "--proxy", f"http://{gateway.address}:{port}")
+    sites.control("resume")
+    sites.waits_for("start a d4l-relay")
+
+    sites.start_relay()
+    status = sites.status_when(lambda now: now["step"] > 2 and all(a["relayed_links"] for a in now["agents"]))
+    assert status["relay"].endswith(f":{RELAY}")
+    assert status["agents"][2]["origin"] == gateway.address
+    sites.pause_at(4)
+    sites.relay.kill()
+    sites.control("resume")
+    sites.waits_for("start a d4l-relay")
+    sites.start_relay()
+    sites.ends_as_if_undisturbed()
+    assert "MB were relayed" in sites.relay.ends()
+
+
+def test_a_job_outwaits_the_loss_of_most_sites(network):
+    sites = Disturbed(network, 4, "--evict-after", 2).start_and_learn()
+    separate([sites.hub, sites.hosts[0]], sites.hosts[1:])
+    sites.control("resume")
+    held = sites.waits_for("agents 1, 2, 3 to return: 1 of the 2")
+    later = sites.status_when(lambda now: min(agent["silent_seconds"] for agent in now["agents"][1:]) > 4.5)
+    assert (later["state"], later["step"]) == ("waiting", held["step"])
+    heal([sites.hub, *sites.hosts])
+    sites.ends_as_if_undisturbed()
+
+
+def test_a_link_on_which_a_share_takes_many_times_dead_after_is_alive(network):
+    samples = planted(200, features=48, atoms=24)[0]  # an exact share has 21 kB
+    hub, hosts = network.host(), [network.host(), network.distant_host(rate=8000, delay=0.005)]
+    sites = Sites(hub, hosts, np.array_split(samples, 2))
+    sites.start_coordinator(atoms=24, steps=2, wire="exact", dead_after=1, evict_after=1)
+    for daemon in (sites.start(0), sites.start(1), sites.coordinator):
+        daemon.ends()
+    assert (sites.summary["members"], sites.summary["epochs"]) == ([0, 1], 1)
+    assert sites.summary["objective"] == simulate(sites.parts, atoms=24, steps=2).journal.summary["objective"]
+
+
+def test_names_and_advertised_addresses_work_over_ipv6_alone(network):
+    hub, *hosts = everyone = [network.host() for _ in range(3)]
+    sites = Sites(hub, hosts, np.array_split(planted()[0], 2))
+    for number, host in enumerate(everyone, 1):
+        host.ip("address flush dev eth0", f"address add fd00::{number}/64 dev eth0 nodad")
+        host.know(hub="fd00::1", north="fd00::2")
+    sites.address = f"tcp://hub:{CONTROL}"
+    sites.start_coordinator(atoms=8, steps=5)
+    for daemon in (sites.start(0, "--advertise", "north"), sites.start(1, "--advertise", "[fd00::3]")):
+        daemon.ends()
+    assert "cannot hear" not in sites.coordinator.ends()
+    assert sites.summary["members"] == [0, 1]

@@ -2,6 +2,7 @@
 
 import base64
 import socket
+import sys
 import threading
 import time
 from contextlib import suppress
@@ -102,3 +103,9 @@ class ProxyServer(Forwarder):
             raise ConnectionError
         host, _, port = request.split()[1].decode().rpartition(":")
         return host, int(port)
+
+
+if __name__ == "__main__":  # a proxy on a host of its own: its address, and the one host that it allows
+    own, allowed = sys.argv[1:]
+    print("port", ProxyServer({allowed: allowed}, host=own).port, flush=True)
+    threading.Event().wait()

@@ -18,6 +18,7 @@ from d4l_net.topology.spreading import PROBE_WIDTH
 
 _USUAL_BITS = 6
 _FIRST_BITS = 8  # an edge's first share holds whole values, not changes, and so would leave the largest error
+_CLOSING_BITS = 8  # these rounds must gain five digits, and each costs delay as well as bytes
 _SMALL_SHARE, _SMALL_SHARE_BITS = 2048, 12  # entries; it fills a few packets either way
 
 
@@ -43,6 +44,8 @@ class CodedPushSum(PushSum):
         rounder = self._short if width == self.head else self._long
         before, starved = self.mass[:width].copy(), self.starved
         bits = self._bits() if shares else 0
+        if rounder is not self._long:
+            bits = max(bits, _CLOSING_BITS)
         messages: dict[int, AnyShare] = {}
         for receiver, share in shares.items():
             edge = self._edge(self._out, receiver)
