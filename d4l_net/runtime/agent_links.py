@@ -114,7 +114,7 @@ class AgentLinks:
         self._mesh.tend(now)
         if self._relay:
             self._relay.hear(self._mesh.unreached(now - min(_DIRECT_WITHIN, self._liveness / 4)))
-            self._relay.tend(now, self._liveness)
+            self._relay.tend(now, self._agent.liveness)
             self._announce_routes()
         if self._uplink.heard_at is None and now >= self._remind_at:
             self._remind_at = now + min(now - self._began, _RAREST_REMINDER)

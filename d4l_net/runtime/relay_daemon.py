@@ -14,7 +14,7 @@ from d4l_net.transport.identities import Token, new_keys, read_token
 from d4l_net.transport.relay.switch import Switch
 from d4l_net.transport.uplink import Uplink
 
-_BEAT_EVERY = 0.2
+_BEAT_EVERY = 0.4
 _FLUSH_EVERY = 0.005  # while frames wait for a slow receiver
 _LOST_AFTER = 10.0
 log = logging.getLogger(__name__)

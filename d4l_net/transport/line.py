@@ -99,7 +99,7 @@ class Line:
         if self._curve:
             sockets.dial_curve(self._socket, *self._curve)
         events = _EVENTS | (zmq.EVENT_CONNECT_RETRIED if self._target.is_name else 0)
-        self._monitor = self._socket.get_monitor_socket(events, f"inproc://monitor-{os.urandom(8).hex()}")
+        self._monitor = sockets.monitor_of(self._socket, events)
         self._loop.watch(self._socket, self._receive)
         self._loop.watch(self._monitor, self._observe)
         self._tunnel = dial(self._socket, self._target, self.ipv6, vital=True)

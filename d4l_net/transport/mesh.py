@@ -21,6 +21,7 @@ from d4l_net.transport.route import Listener, decoded
 
 TOPIC_BYTES = 12  # topics match by prefix, so all have one width
 _FIRST_PATIENCE, _MOST_PATIENCE = 2.0, 32.0  # seconds for a greeting, before dialling afresh
+_SLOWEST_TRIP = 4.0
 log = logging.getLogger(__name__)
 
 
@@ -45,7 +46,9 @@ class _Sender:
     port: int = 0  # that libzmq dials
     socket: sockets.Socket | None = None
     tunnel: Tunnel | None = None
-    connection: Connection | None = None
+    monitor: sockets.Socket | None = None  # until this dial's first connection is made
+    handshake: Connection | None = None  # that connection
+    connection: Connection | None = None  # the one on which it has greeted
 
 
 class Mesh:
@@ -146,6 +149,11 @@ class Mesh:
     def tend(self, now: float) -> None:
         for agent, sender in self._senders.items():
             if sender.connection is None:
+                # Behind another receiver's share in a router's queue, each of its round trips takes seconds.
+                if sender.handshake and sender.handshake.is_open and sender.handshake.is_busy():
+                    sender.dialled_at = now + _SLOWEST_TRIP
+                    if sender.attempts == 1:  # whatever answers, it may not be the sender
+                        self._listener.on_bytes(agent)
                 patience = min(_FIRST_PATIENCE * 2 ** min(sender.attempts - 1, 10), _MOST_PATIENCE)
                 if now >= sender.dialled_at + patience:
                     self._dial(sender, now)
@@ -158,13 +166,26 @@ class Mesh:
         for sender in self._senders.values():
             self._hang_up(sender)
 
+    def _on_connected(self, sender: _Sender, monitor: sockets.Socket) -> None:
+        for frames in sockets.arrivals(monitor):
+            sender.handshake = Connection(struct.unpack_from("=HI", frames[0])[1], sender.port)
+        self._unmonitor(sender)
+
+    def _unmonitor(self, sender: _Sender) -> None:
+        if sender.socket is not None and sender.monitor is not None:
+            sender.socket.disable_monitor()
+            self._loop.forget(sender.monitor)
+            sender.monitor.close(linger=0)
+        sender.monitor = None
+
     def _hang_up(self, sender: _Sender) -> None:
+        self._unmonitor(sender)
         if sender.socket is not None:
             self._loop.forget(sender.socket)
             sender.socket.close()
         if sender.tunnel:
             sender.tunnel.close()
-        sender.socket = sender.tunnel = sender.connection = None
+        sender.socket = sender.tunnel = sender.handshake = sender.connection = None
 
     def _dial(self, sender: _Sender, now: float) -> None:
         self._hang_up(sender)
@@ -173,6 +194,8 @@ class Mesh:
         sender.attempts += 1
         sender.socket = subscriber = sockets.new_socket(self._context, zmq.SUB, self._largest)
         self._loop.watch(subscriber, partial(self._receive, sender, subscriber))
+        sender.monitor = sockets.monitor_of(subscriber, zmq.EVENT_CONNECTED)
+        self._loop.watch(sender.monitor, partial(self._on_connected, sender, sender.monitor))
         try:
             endpoint = advertised_by(peer.address, self._coordinator)
             if not self._insecure:

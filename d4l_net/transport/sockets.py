@@ -41,7 +41,7 @@ def new_context(insecure: bool) -> Context:
         with contextlib.suppress(OSError, ValueError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
     context: Context = zmq.Context()
-    context.set(zmq.MAX_SOCKETS, 8192)
+    context.set(zmq.MAX_SOCKETS, 16384)
     return context
 
 
@@ -54,6 +54,11 @@ def new_socket(context: Context, kind: int, largest: int) -> Socket:
     # TCP keepalive holds NAT mappings open. ZMTP heartbeats stay off: with a full queue they can abort libzmq.
     made.tcp_keepalive, made.tcp_keepalive_idle, made.tcp_keepalive_intvl = 1, 30, 10
     return made
+
+
+def monitor_of(watched: Socket, events: int) -> Socket:
+    """pyzmq's own name for a monitor repeats with the descriptor, while the last may still be closing."""
+    return watched.get_monitor_socket(events, f"inproc://monitor-{os.urandom(8).hex()}")
 
 
 def serve_curve(server: Socket, secret_key: bytes) -> None:

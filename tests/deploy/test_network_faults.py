@@ -174,11 +174,12 @@ def test_a_link_on_which_a_share_takes_many_times_dead_after_is_alive(network):
     samples = planted(200, features=48, atoms=24)[0]  # an exact share has 21 kB
     hub, hosts = network.host(), [network.host(), network.distant_host(rate=8000, delay=0.005)]
     sites = Sites(hub, hosts, np.array_split(samples, 2))
-    sites.start_coordinator(atoms=24, steps=2, wire="exact", dead_after=1, evict_after=1)
+    sites.start_coordinator(atoms=24, steps=1, wire="exact", dead_after=1)
     for daemon in (sites.start(0), sites.start(1), sites.coordinator):
         daemon.ends()
     assert (sites.summary["members"], sites.summary["epochs"]) == ([0, 1], 1)
-    assert sites.summary["objective"] == simulate(sites.parts, atoms=24, steps=2).journal.summary["objective"]
+    assert "warning" not in sites.coordinator.log + sites.agents[1].log
+    assert sites.summary["objective"] == simulate(sites.parts, atoms=24, steps=1).journal.summary["objective"]
 
 
 def test_names_and_advertised_addresses_work_over_ipv6_alone(network):

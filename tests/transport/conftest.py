@@ -24,6 +24,8 @@ LIVENESS = 0.4
 class Site:
     """It notes what arrives, and like the real machine repeats its `outbox` for a new subscriber."""
 
+    liveness = LIVENESS
+
     def __init__(self, world, agent, coordinator, insecure):
         self.agent, self.keys = agent, new_keys()
         self.heard, self.told, self.outbox, self.signs, self.subscribers = [], [], [], Counter(), []

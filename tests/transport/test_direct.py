@@ -3,7 +3,7 @@ import pytest
 import zmq
 
 from d4l_net.protocol.messages import Marker, Peer, Share
-from d4l_net.transport import sockets
+from d4l_net.transport import mesh, sockets
 from d4l_net.transport.mesh import topic
 from tests.transport.middlemen import Forwarder
 
@@ -61,11 +61,11 @@ def test_a_dropped_receiver_loses_its_connection_and_may_return(world, insecure)
     sender.admit(dropped, kept)
     dropped.listen(sender.peer(way.port))
     kept.listen(sender.peer())
-    world.until(lambda: dropped.signs[0] and kept.signs[0])
+    world.until(lambda: len(sender.subscribers) == 2)
     heir = world.site(insecure=insecure, agent=dropped.agent)  # takes its id
     sender.admit(heir, kept)
     heir.listen(sender.peer())
-    world.until(lambda: way.accepted > 1 and heir.signs[0])
+    world.until(lambda: way.accepted > 1 and sender.subscribers.count(heir.agent) == 2)
     for site in (heir, kept):
         sender.publish(site, SHARE)
     world.until(lambda: heir.heard and kept.heard)
@@ -113,9 +113,10 @@ def test_markers_behind_a_slow_share_do_not_crowd_out_the_next(world):
     way = world.keep(Forwarder(sender.port, rate=50_000))
     sender.admit(receiver)
     receiver.listen(sender.peer(way.port))
-    world.until(lambda: receiver.signs[0])
+    world.until(lambda: sender.subscribers)
     sender.publish(receiver, *[Share(1, 0, np.zeros(200_000))] * 8)  # more than the kernel's buffers take
-    world.until(lambda: receiver.signs[0] > 3)
+    before = receiver.signs[0]
+    world.until(lambda: receiver.signs[0] > before + 3)
     assert receiver.heard == []
     sender.publish(receiver, *[Marker(1, 1)] * 200, Share(1, 1, np.zeros(3)))
     way.rate = None
@@ -132,3 +133,13 @@ def test_noise_from_a_neighbour_is_delivered_as_a_bad_message(world):
     sender.publish(receiver, Marker(1, 1))
     world.until(lambda: len(receiver.heard) == 2)
     assert receiver.heard == [None, Marker(1, 1)]
+
+
+def test_a_handshake_that_crawls_shows_life_and_is_not_started_over(world, monkeypatch):
+    monkeypatch.setattr(mesh, "_FIRST_PATIENCE", 0.5)
+    sender, receiver = world.site(), world.site()
+    way = world.keep(Forwarder(sender.port, rate=300))
+    sender.admit(receiver)
+    receiver.listen(sender.peer(way.port))
+    world.until(lambda: sender.subscribers)
+    assert (way.accepted, receiver.signs[0] > 0) == (1, True)

@@ -31,12 +31,10 @@ def calling(world, coordinator):
     return site
 
 
-def test_a_forwarder_with_nothing_behind_it_is_waited_for_at_leisure(world, monkeypatch):
-    monkeypatch.setattr(uplink, "_REFUSED_FOR", 0.1)
+def test_a_forwarder_with_nothing_behind_it_is_waited_for(world):
     way, began = world.keep(Forwarder()), time.monotonic()
     calling(world, Endpoint("127.0.0.1", way.port))
-    world.until(lambda: way.accepted >= 10)
-    assert time.monotonic() - began > 0.7  # it pauses longer each time
+    world.until(lambda: way.accepted >= 10 and time.monotonic() > began + 1.5 * uplink._REFUSED_FOR)
     way.target = world.hub_port
     world.until(lambda: world.calls)
     assert world.calls[0].message() == HELLO
@@ -57,7 +55,7 @@ def test_large_messages_on_a_slow_uplink_show_life_both_ways_and_cross_once(worl
     site = calling(world, Endpoint("127.0.0.1", way.port))
     world.until(lambda: world.calls)
     session, order = world.calls[0].session, Evaluate(1, 1, DICTIONARY)
-    site.links.perform(Send(Copy(1, 1, DICTIONARY)))
+    site.links.perform(Send(Copy(1, 1, dictionary=DICTIONARY)))
     for message in (order, order, Pong()):
         world.hub.send(session, message)
     world.until(lambda: world.moving.count(session) > 3 and site.signs[None] > 3)

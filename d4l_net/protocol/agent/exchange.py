@@ -17,7 +17,7 @@ from d4l_net.protocol.messages import (
     Tick,
 )
 from d4l_net.protocol.mixing.pushsum import PushSum
-from d4l_net.protocol.timing import PULSES_PER_LIVENESS, transfer_seconds
+from d4l_net.protocol.timing import PULSES_PER_LIVENESS, stretched, transfer_seconds
 
 _MOST_PATIENCE = 16
 _MOST_LOSSES = 200  # in a row; a link that carries markers but never a share is dead too
@@ -60,6 +60,7 @@ class Exchange:
         before: "Exchange | None" = None,
     ) -> None:
         self._mixer, self._coded, self._period = mixer, roster.coded, roster.links.period
+        liveness = stretched(liveness, mixer.head, roster.coded)
         self._timeout = liveness + transfer_seconds(len(mixer.mass))
         self._first_marker, self._longest_gap = first_marker, liveness / PULSES_PER_LIVENESS
         self._sends: dict[int, dict[int, float]] = defaultdict(dict)  # by phase: each receiver's share

@@ -27,7 +27,7 @@ from d4l_net.protocol.messages import (
     Release,
     Welcome,
 )
-from d4l_net.protocol.timing import PULSES_PER_LIVENESS, Timing, transfer_seconds
+from d4l_net.protocol.timing import PULSES_PER_LIVENESS, Timing, stretched, transfer_seconds
 
 HOW_TO_GET_THE_MODEL = (
     "if that job has ended, have its coordinator started again, or copy model.npz from its --out directory "
@@ -78,12 +78,17 @@ class Agent:
     def snapshot(self) -> Snapshot | None:
         return self.runner.snapshot if self.runner else None
 
+    @property
+    def liveness(self) -> float:
+        coded = self.welcome is not None and self.welcome.job.wire == "coded"
+        return stretched(self._liveness, self.snapshot.dictionary.size if self.snapshot else 0, coded)
+
     def on_time(self, now: float) -> list[Action]:
         """Send what is due: markers, and at every pulse whatever the standing calls for."""
         actions = self.runner.on_time(now) if self.runner else []
         if now < self._pulse_at:
             return actions
-        self._pulse_at = now + self._liveness / PULSES_PER_LIVENESS
+        self._pulse_at = now + self.liveness / PULSES_PER_LIVENESS
         self._heard_at = min(self._heard_at, now)
         if self.standing == Standing.INHERITING:
             return actions
@@ -92,7 +97,7 @@ class Agent:
             if self._farewells < 0:
                 return [Exit()]
         allowance = transfer_seconds(self.snapshot.dictionary.size) if self.snapshot else 0.0
-        if now - self._heard_at > self._liveness + allowance:
+        if now - self._heard_at > self.liveness + allowance:
             self._heard_at = now
             actions.append(Redial(None))
         return [*actions, self._heartbeat(now)]

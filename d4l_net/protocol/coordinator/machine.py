@@ -33,7 +33,7 @@ from d4l_net.protocol.messages import (
     Report,
     Welcome,
 )
-from d4l_net.protocol.timing import PULSES_PER_LIVENESS, Timing, transfer_seconds
+from d4l_net.protocol.timing import PULSES_PER_LIVENESS, Timing, stretched, transfer_seconds
 from d4l_net.shards.checks import doubts_about_sites
 from d4l_net.topology.schedule import Schedule
 from d4l_net.topology.spec import Topology
@@ -136,7 +136,8 @@ class Coordinator:
 
     def on_bytes(self, session: bytes, now: float) -> list[Action]:
         """Part of a message has come from this process. Its pulses are stuck behind it, so answer in their place."""
-        if (seat := self.membership.sessions.get(session)) is None:
+        seat = self.membership.sessions.get(session)
+        if seat is None or now < seat.heard_at + self._liveness() / PULSES_PER_LIVENESS:
             return []
         seat.heard_at = now
         return [Send(Pong(relay=self.relay), session)]
@@ -374,6 +375,11 @@ class Coordinator:
             return 0.0
         return transfer_seconds(terms.parameters.atoms * terms.parameters.features)
 
+    def _liveness(self) -> float:
+        terms = self.course.progress.terms
+        entries = terms.parameters.atoms * terms.parameters.features if terms else 0
+        return stretched(self.timing.liveness, entries, self.job.wire == "coded")
+
     def _patience(self) -> float:
         """How long a member may be away before it is evicted."""
         timing = self.timing
@@ -391,7 +397,9 @@ class Coordinator:
     def _check_liveness(self, now: float) -> list[Action]:
         notes = [
             Note("dead", f"agent {seat.label} has stopped answering", seat.agent, warning=True)
-            for seat in self.membership.expire(now, self._allowance())
+            for seat in self.membership.expire(
+                now, self._allowance() + self._liveness() - self.timing.liveness
+            )
         ]
         notes += [
             Note(
