@@ -40,7 +40,7 @@ def bicluster(
         expect_agents()
     job, _ = request.load(**JOB_DEFAULTS)
     refuse_existing(out, FILES)
-    table = read_for(job, data, reading)
+    table = read_for(job, data, reading, sparse=False)
     click.echo(table.description)
     task = Biclustering(str(data), table, clusters)
     job, topology = task.job(job, request.load)

@@ -41,7 +41,7 @@ _TRIAL_READ_BYTES = 16 << 20
 log = logging.getLogger(__name__)
 
 
-def read_for(job: Job, path: Path, reading: ReadOptions, room: Room | None = None) -> Table:
+def read_for(job: Job, path: Path, reading: ReadOptions, room: Room | None = None, sparse: bool = True) -> Table:
     """A data file as that job reads it."""
     return read_samples(
         path,
@@ -49,7 +49,8 @@ def read_for(job: Job, path: Path, reading: ReadOptions, room: Room | None = Non
         transpose=job.transpose,
         dtype=reading_precision(job),
         keep_incomplete=job.fit_incomplete,
-        sparse=job.reading_rules > 1,  # a job of the first edition knows its shard by the dense numbers
+        # A job of the first edition knows its shard by the dense numbers.
+        sparse=sparse and job.reading_rules > 1,
         rules=job.reading_rules,
         room=room,
     )

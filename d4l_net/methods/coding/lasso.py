@@ -60,6 +60,9 @@ class Lasso(Coder):
         self._turned_back = np.ascontiguousarray(self._turned.T)
         self._spectrum = np.square(turned).sum(axis=0).astype(dtype)
         self._atom_energy = float(np.square(turned).sum()) / len(atoms) or 1.0
+        # Independent atoms are their own ridge, and against the bound at zero ρ must follow that too.
+        independent = self._nonnegative and len(atoms) <= atoms.shape[1]
+        self._own_ridge = float(self._spectrum.min()) if independent else 0.0
         self._high = cast(self._l1 * relief, dtype)
         self._low = -math.inf if self._nonnegative else -self._high
         if len(atoms) > atoms.shape[1] and len(atoms) >= _MANY_ATOMS:
@@ -85,7 +88,7 @@ class Lasso(Coder):
         ratio = self._l1 / np.maximum(size, self._l1 / energy + np.finfo(size.dtype).tiny)
         least = _LEAST_RHO_NONNEGATIVE if self._nonnegative else _LEAST_RHO
         rho = 0.6 * math.sqrt(len(self._turned)) * ratio
-        rho += least * energy + 0.5 * math.sqrt(self._ridge * energy)
+        rho += least * energy + 0.5 * math.sqrt((self._ridge + self._own_ridge) * energy)
         cost = size * (self._l1 + (1e-4 * energy + min(self._ridge, energy)) * size)
         return _Rows(coordinates, rho[:, None], cost)
 
