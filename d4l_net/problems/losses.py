@@ -197,7 +197,7 @@ class Quadratic(ResidualLoss):
 
     def quadratic_model(self, dictionary: Array, codes: Array, batch: Batch) -> QuadraticModel:
         # The model is the loss itself, so the residual need not be formed.
-        gram, linear = codes.T @ codes, codes.T @ batch.samples
+        gram, linear = codes.T @ codes, np.ascontiguousarray(codes.T @ batch.samples)
         cross = (dictionary * (0.5 * (gram @ dictionary) - linear)).sum(dtype=np.float64)
         samples = batch.samples
         squares = np.square(samples.data) if is_sparse(samples) else np.einsum("ij,ij->i", samples, samples)

@@ -41,7 +41,9 @@ _TRIAL_READ_BYTES = 16 << 20
 log = logging.getLogger(__name__)
 
 
-def read_for(job: Job, path: Path, reading: ReadOptions, room: Room | None = None, sparse: bool = True) -> Table:
+def read_for(
+    job: Job, path: Path, reading: ReadOptions, room: Room | None = None, sparse: bool = True
+) -> Table:
     """A data file as that job reads it."""
     return read_samples(
         path,

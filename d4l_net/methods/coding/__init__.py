@@ -11,6 +11,7 @@ from d4l_net.methods.coding.kernel import KERNEL_VARIABLE, KERNELS, choose_kerne
 from d4l_net.methods.coding.lasso import CompiledLasso, Lasso, is_lasso
 from d4l_net.methods.coding.splitting import Splitting
 from d4l_net.problems.catalog import Parameters
+from d4l_net.problems.constraints import NonNegative
 from d4l_net.problems.losses import Batch
 from d4l_net.problems.penalties import ElasticNet
 from d4l_net.problems.problem import Problem
@@ -52,7 +53,7 @@ def _choose(
         return CompiledLasso(problem.codes, atoms, relief, kernel)
     if crowding <= most_crowding:
         return Splitting(problem, dictionary, relief, fixed=True)
-    if lasso:
+    if lasso and (fixed or not _are_distinct_parts(problem, atoms)):
         coder = Lasso(problem.codes, atoms, relief, fixed)
         # With few atoms Splitting's iterations cost half as much, but its ρ is far too large for a small λ.
         if fixed or len(atoms) > atoms.shape[1] or coder.typical_rho(batch[:_GLIMPSE]) < _LEAST_SHARED_RHO:
@@ -74,6 +75,14 @@ def solve_codes(
 def is_loose(parameters: Parameters) -> bool:
     """Whether codes are only weakly determined, so that a job's live objective may be noisy or creep."""
     return parameters.l2 < _REAL_RIDGE or parameters.atoms - parameters.rank > parameters.features
+
+
+def _are_distinct_parts(problem: Problem, atoms: Array) -> bool:
+    """Whether the atoms alone bring ρ up to Splitting's. With many features, asking `Lasso` would cost much more."""
+    if not isinstance(problem.codes.constraint, NonNegative) or len(atoms) > atoms.shape[1]:
+        return False
+    spectrum = np.linalg.eigvalsh(atoms @ atoms.T)
+    return bool(spectrum[0] > (2 * _LEAST_SHARED_RHO) ** 2 * spectrum.mean())
 
 
 def _crowding(problem: Problem, atoms: Array) -> float:
