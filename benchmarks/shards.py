@@ -45,10 +45,11 @@ def start(*words: object) -> subprocess.Popen[bytes]:
 
 def measure(*words: object, out: Path) -> Measured:
     began, process = time.perf_counter(), start(*words, "--out", out)
-    peak = peak_bytes(process)
+    peaks = peak_bytes(process)
     assert process.returncode == 0
     summary = json.loads((out / "summary.json").read_text()) if out.is_dir() else {}
-    return Measured(time.perf_counter() - began, peak / 1e6, summary)
+    assert len(peaks) > len(summary.get("agents", ())), "an agent was not seen"
+    return Measured(time.perf_counter() - began, max(peaks.values()) / 1e6, summary)
 
 
 def topic_counts(samples: int, features: int = 20_000, nonzeros: int = 40, topics: int = 10) -> Any:

@@ -56,7 +56,8 @@ def denoise(
     noisy = examine(str(image), picture.pixels, sigma)
     height, width, _ = picture.pixels.shape
     origin = "estimated" if sigma is None else "given"
-    click.echo(printable(f"{image}: {width}x{height}, noise {noisy.sigma:.2f} of {noisy.peak} ({origin})"))
+    seen = f"{image}: {width}x{height}, noise {noisy.sigma:.2f} of {noisy.peak} ({origin})"
+    click.echo(printable("; ".join([seen, *picture.remarks])))
     if noisy.sigma:
         job, topology = request.load(**noisy.job_defaults(job))
         with nullcontext(run_dir) if run_dir else TemporaryDirectory(prefix="d4l-denoise-") as place:

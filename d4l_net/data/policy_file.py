@@ -27,7 +27,7 @@ def load_policy(path: Path | None) -> Policy:
             raise D4LError(f"{path}: '{spelling}' is given twice; keep one")
         try:
             msgspec.convert({key: value}, StoredPolicy)
-        except msgspec.ValidationError as error:
+        except msgspec.MsgspecError as error:
             expected = str(error).partition(" - at ")[0].replace("`", "").replace(" | null", "").lower()
             raise D4LError(f"{path}: {spelling} = {value!r} is unfit; {expected}") from None
         settings[key] = value

@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any, get_args
 
 import numpy as np
-from msgspec import Raw, msgpack
+from msgspec import MsgspecError, Raw, msgpack
 
 from d4l_net.arrays import Array, checked_array
 from d4l_net.protocol.messages import PROTOCOL_VERSION, Message
@@ -74,6 +74,13 @@ def decode(frame: bytes | bytearray | memoryview) -> Message:
         version, name, fields = _ENVELOPE.decode(frame)
         if version == PROTOCOL_VERSION:
             return _decoder(name).decode(fields)
-    except (ValueError, LookupError, struct.error, RecursionError, OverflowError) as error:
+    except (
+        MsgspecError,
+        ValueError,
+        LookupError,
+        struct.error,
+        RecursionError,
+        OverflowError,
+    ) as error:
         raise BadMessage(f"not a message: {error}") from None
     raise VersionMismatch(version)

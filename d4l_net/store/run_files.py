@@ -109,6 +109,6 @@ def read_lines(path: Path, schema: type[Struct]) -> tuple[list[Fields], list[int
             row = json.loads(line)
             msgspec.convert(row, schema)
             rows.append(row)
-        except ValueError:
+        except (msgspec.MsgspecError, ValueError):
             damaged.append(number)
     return rows, damaged

@@ -58,7 +58,14 @@ class Format:
             return {"version": self.version} | fields
         except D4LError:
             raise
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        except (
+            msgspec.MsgspecError,
+            ValueError,
+            KeyError,
+            TypeError,
+            AttributeError,
+            RecursionError,
+        ) as error:
             detail = f" ({error})" if isinstance(error, msgspec.ValidationError) else ""
             raise D4LError(
                 f"{path}: damaged, or no {self.name}{detail}; {remedy}", ErrorKind.DAMAGED

@@ -1,11 +1,17 @@
 """Small made-up files that release 0.1.0 got wrong: what they give now, and what its rules still give."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 
 from d4l_net.data.pictures.images import read_image
+from d4l_net.data.reader import ReadOptions
 from d4l_net.errors import D4LError, ErrorKind
+from d4l_net.runtime.site import DiskSite
+from d4l_net.runtime.state_directory import StateDirectory
 from tests.data.conftest import CASES, read_file
+from tests.support import simulate
 
 COUNTS = [[7, 0, 0, 2, 0], [0, 3, 0, 0, 0], [0, 0, 9, 0, 0], [1, 0, 0, 0, 6]]
 CELLS, GENES = "cell0 cell1 cell2 cell3", "gene0 gene1 gene2 gene3 gene4"
@@ -180,3 +186,16 @@ def test_an_old_model_finds_its_columns(name):
     old = read_case(name, rules=1)
     assert read_case(name).columns != old.columns
     np.testing.assert_array_equal(read_case(name, columns=old.columns).samples, old.samples)
+
+
+def test_a_time_stamp_beyond_float32_is_named_in_the_refusal():
+    with pytest.raises(D4LError, match="if column 1 is a time stamp, leave it out with --ignore-column 1"):
+        simulate(np.array_split(read_case("logger.txt").samples, 2))
+
+
+def test_an_agents_trial_read_allows_for_a_job_that_transposes(tmp_path):
+    (path := tmp_path / "genes.csv").write_text("gene,s1,s2,s3\nkind,x,y,x\ng1,1.5,2,3\ng2,4,5.5,6\n")
+    with closing(StateDirectory(tmp_path / "state", None, stay=False)) as state:
+        DiskSite(path, False, ReadOptions(labels="kind"), state, None).try_data()
+        with pytest.raises(D4LError, match="is not a number"):
+            DiskSite(path, False, ReadOptions(labels="sort"), state, None).try_data()

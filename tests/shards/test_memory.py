@@ -43,7 +43,8 @@ def test_the_figure_that_a_refusal_advises_is_enough_and_is_kept(large, tmp_path
         limit = least_memory(*words)
         assert not words[-1].exists()
         process = subprocess.Popen(["d4l", *map(str, words), f"--memory={limit}MB"], env=ENVIRONMENT)
-        assert peak_bytes(process) <= limit * 1e6 < 60e6 + large.stat().st_size
+        peaks = peak_bytes(process).values()
+        assert len(peaks) > (words is run) and max(peaks) <= limit * 1e6 < 60e6 + large.stat().st_size
         assert process.returncode == 0
     expected = load_model(tmp_path / "run").encode(np.load(large, mmap_mode="r")[-2000:])
     for path in (tmp_path / "codes.npy", tmp_path / "run/agents/0/codes.npy"):

@@ -80,9 +80,7 @@ def _read_views(
         picture = read_image(file, request.rules)
         if picture.alpha is not None:
             remarks.add("transparency set aside")
-        if picture.stored_white:
-            white = np.iinfo(picture.pixels.dtype).max
-            remarks.add(f"levels of 0 to {picture.stored_white:,} rescaled to 0 to {white:,}")
+        remarks.update(picture.remarks)
         if size is None:
             view = picture.pixels[None, None]
         else:

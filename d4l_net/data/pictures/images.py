@@ -40,6 +40,13 @@ class Picture:
     profile: bytes | None = None  # the ICC profile, without which colours would shift
     stored_white: int | None = None  # the file's highest level, if the pixels were rescaled from it
 
+    @property
+    def remarks(self) -> list[str]:
+        """What the user should know of the pixels."""
+        if not self.stored_white:
+            return []
+        return [f"levels of 0 to {self.stored_white:,} rescaled to 0 to {np.iinfo(self.pixels.dtype).max:,}"]
+
 
 @reading_data()
 def read_image(path: Path, rules: Rules = CURRENT) -> Picture:

@@ -19,7 +19,7 @@ _SURVEYED_CELLS = (12, 400, 20_000)  # the least and the most of a column, and a
 def read(request: Request) -> Draft:
     path = request.path
     try:
-        import pyarrow  # type: ignore[import-untyped, import-not-found, unused-ignore]
+        import pyarrow
         from pyarrow import parquet
     except ImportError:
         raise missing_extra(path, "Parquet and Arrow files", "parquet", "pyarrow") from None

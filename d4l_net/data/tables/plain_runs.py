@@ -14,7 +14,8 @@ from d4l_net.data.tables.grid import Run, is_footer
 from d4l_net.data.tables.roles import Layout
 from d4l_net.data.text import WHITESPACE, split_line
 
-_ROWS = msgspec.json.Decoder(list[list[float]])
+_NUMBERS = msgspec.json.Decoder(list[float])
+_ROW_END = -7e300  # stands after each row, as one flat list is much quicker than a list of lists
 _PACKED_FLOAT = 9  # bytes in msgpack: a tag, and a big-endian double
 
 
@@ -84,22 +85,28 @@ def _plain_words(cells: Sequence[str]) -> list[str] | None:
 
 
 def _parse_numbers(lines: Sequence[str], delimiter: str, mark: str, width: int) -> Array | None:
-    text = "".join(["[[", f"]{delimiter}[".join(lines), "]]"])
+    end = f"{delimiter}{_ROW_END:.0e}"
+    text = "".join(["[", f"{end}{delimiter}".join(lines), end, "]"])
     if delimiter == mark or (delimiter != "," and (".", ",")[mark == "."] in text):
         return None  # the other mark groups thousands
     try:
         raw = text.encode("ascii")
-        rows = _ROWS.decode(raw if delimiter == "," else raw.translate(_to_json(delimiter)))
-    except (UnicodeError, msgspec.DecodeError):
+        numbers = _NUMBERS.decode(raw if delimiter == "," else raw.translate(_to_json(delimiter)))
+    except (UnicodeError, msgspec.MsgspecError):
         return None
-    if len(rows) != len(lines) or set(map(len, rows)) != {width}:
+    if len(numbers) != len(lines) * (width + 1):
         return None
-    # msgpack lays the floats out evenly, after a head for each list, much sooner than NumPy would copy them.
-    packed, row_bytes = msgspec.msgpack.encode(rows), len(msgspec.msgpack.encode(rows[0]))
-    start = len(packed) - (len(rows) - 1) * row_bytes - width * _PACKED_FLOAT + 1
-    matrix = np.ndarray((len(rows), width), ">f8", packed, start, (row_bytes, _PACKED_FLOAT)).astype(float)
+    # msgpack lays the floats out evenly, after the list's head, much sooner than NumPy would copy them.
+    packed = msgspec.msgpack.encode(numbers)
+    cells = np.ndarray(
+        len(numbers), ">f8", packed, len(packed) - len(numbers) * _PACKED_FLOAT + 1, (_PACKED_FLOAT,)
+    )
+    rows = cells.astype(float).reshape(len(lines), width + 1)
+    matrix = rows[:, :width]
+    if (matrix == _ROW_END).any():  # a row of another length has moved an end among the values
+        return None
     # JSON's whole number -0 has no sign.
-    if "-" in text and not matrix.all() and any(f"-0{end}" in text for end in (delimiter, "]", " ")):
+    if not matrix.all() and any(f"-0{after}" in text for after in (delimiter, " ")):
         return np.array([list(map(float, line.replace(mark, ".").split(delimiter))) for line in lines])
     return matrix
 
