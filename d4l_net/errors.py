@@ -41,7 +41,7 @@ FAILURES = {
     ErrorKind.MEMORY: "it ran out of memory; give it --memory, or use fewer --atoms",
     ErrorKind.INTERRUPTED: "it was told to stop",
     ErrorKind.KILLED: "its process was killed, perhaps for lack of memory; if so, give it --memory",
-    ErrorKind.SUPERSEDED: "it had joined an earlier job, and must be started again; with --stay it does so itself",
+    ErrorKind.SUPERSEDED: "it had joined with the earlier settings, and must start again; --stay does that",
     ErrorKind.MISFIT: "its data does not go with the job's; see its log",
     ErrorKind.TOKEN: "its token has changed; see its log",
     ErrorKind.BUG: "it failed unexpectedly; see its log",

@@ -1,13 +1,13 @@
 """A status as lines for a terminal. Text from files and peers is escaped, and never read as markup."""
 
 import math
-import textwrap
 from collections import Counter
 from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
 
 from rich.cells import cell_len
+from rich.console import Console
 from rich.text import Text
 
 from d4l_net.errors import printable
@@ -28,6 +28,7 @@ _MOST_LINKS = 3
 _LONGEST_NAME = 23
 _MOST_NOTICES = 6  # lines that they may take from the table
 _MOST_EVENTS = 5
+_MOST_HEADLINES = 3
 _GUTTER = "  | "
 
 
@@ -166,23 +167,14 @@ def _times(status: Status) -> Text:
 
 def watch_lines(status: Status, width: int, height: int, blocks: str = BLOCKS) -> list[Text]:
     """At most `height` lines of at most `width` cells."""
-    first = headline(status)
-    lines = (
-        list(first.divide([first.plain.rfind(" ", 0, width) + 1 or width]))
-        if first.cell_len > width
-        else [first]
-    )
+    lines = [*_wrapped(headline(status), width)[:_MOST_HEADLINES]]
     lines += [_job(status), _times(status)]
     if status["steps"]:
         lines.append(_progress(status, width, blocks))
     if known := [(name, digits) for name, digits in _CURVES if status[name] is not None]:
         lines += [Text(), *(_trend(status, name, digits, width, blocks) for name, digits in known)]
     lines += [Text(), _health(status), _census(status)]
-    notices = [
-        Text(part, "yellow")
-        for notice in _notices(status)
-        for part in textwrap.wrap(notice, max(20, width), subsequent_indent="  ", break_on_hyphens=False)
-    ]
+    notices = [part for notice in _notices(status) for part in _wrapped(Text(notice, "yellow"), width)]
     if status["agents"]:
         kept = min(len(notices) + 1, _MOST_NOTICES, height // 4) if notices else 0
         lines += [Text(), *_fitted_table(_rows(status), width, height - len(lines) - 1 - kept)]
@@ -195,6 +187,10 @@ def watch_lines(status: Status, width: int, height: int, blocks: str = BLOCKS) -
         line.rstrip()
         line.truncate(width, overflow="ellipsis" if blocks == BLOCKS else "crop")
     return lines[:height]
+
+
+def _wrapped(line: Text, width: int) -> list[Text]:
+    return list(line.wrap(Console(), width)) if line.cell_len > width else [line]
 
 
 def sparkline(values: Sequence[float | None], width: int, logarithmic: bool, blocks: str = BLOCKS) -> str:
@@ -286,17 +282,29 @@ def _urgency(agent: Status) -> tuple[int, bool]:
     return _URGENCY.index(state) if state in _URGENCY else len(_URGENCY), not agent["dead_links"]
 
 
+def _width(agents: Sequence[Status], columns: Sequence[_Column]) -> int:
+    return sum(max(len(c.title), *(cell_len(c.cell(agent)) for agent in agents)) + 2 for c in columns) - 2
+
+
+def _that_fit(agents: Sequence[Status], width: int) -> Sequence[_Column]:
+    """Half an address tells nothing, so the last columns go whole."""
+    columns = _full(agents)
+    while len(columns) > len(_BRIEF) and _width(agents, columns) > width:
+        columns = columns[:-1]
+    return columns
+
+
 def _fitted_table(agents: Sequence[Status], width: int, height: int) -> list[Text]:
     """One table if it fits; else brief ones side by side, and if need be only the agents most in trouble."""
     if len(agents) < height:
-        return _table(agents, _full(agents))
+        return _table(agents, _that_fit(agents, width))
     urgent = sorted(agents, key=_urgency)
-    widest = sum(max(len(c.title), *(len(c.cell(agent)) for agent in agents)) + 2 for c in _BRIEF) - 2
+    widest = _width(agents, _BRIEF)
     across = max(1, (width + len(_GUTTER)) // (widest + len(_GUTTER)))
     if len(agents) > across * (height - 1):
         urgent = urgent[: across * max(1, height - 2)]
     heading, *rows = _table(
-        sorted(urgent, key=lambda agent: agent["id"]), _BRIEF if across > 1 else _full(agents)
+        sorted(urgent, key=lambda agent: agent["id"]), _BRIEF if across > 1 else _that_fit(agents, width)
     )
     down = math.ceil(len(rows) / across)
     lines = [Text(_GUTTER).join([heading] * math.ceil(len(rows) / down))]

@@ -347,6 +347,7 @@ class Coordinator:
             return []
         if seat.session != session:
             return []
+        told = "" if seat.peer else seat.trouble  # a process that fails at every start is mentioned once
         self.membership.vacate(seat, now)
         self.course.on_membership_change()
         reason = FAILURES.get(leave.failure or ErrorKind.BUG, FAILURES[ErrorKind.BUG])
@@ -355,7 +356,7 @@ class Coordinator:
             reason = printable(leave.reason[:300]) or "the site's policy refuses this job"
         if refuses and seat.account.member:  # waiting for it would not help
             seat.presence = Presence.EVICTED
-        repeated, seat.trouble = seat.trouble == reason, reason
+        repeated, seat.trouble = told == reason, reason
         return (
             []
             if repeated
