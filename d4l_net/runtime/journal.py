@@ -41,6 +41,7 @@ class Journal:
             "seconds": self.seconds,
             "seconds_left": self._outlook.seconds_left() if self._outlook and learning else None,
             "events": list(self._recent),
+            "privacy": self.summary.get("privacy") if self.summary else None,
             "warnings": self.summary["warnings"] if self.summary else doubts,
         }
 

@@ -7,14 +7,14 @@ from itertools import accumulate
 from d4l_net.job import Job
 
 _FEWEST_STEPS = 6
+_USUAL_STEPS = 120  # a job that seems settled still tries other atoms, which its gains do not foretell
 
 
 class Outlook:
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._steps: deque[tuple[int, float, float | None]] = deque(
-            maxlen=60
-        )  # the step, its time, its objective
+        # The step, its time and its objective.
+        self._steps: deque[tuple[int, float, float | None]] = deque(maxlen=60)
 
     def record(self, step: int, seconds: float, objective: float | None) -> None:
         if self._steps and step < self._steps[-1][0]:  # a crash took steps back
@@ -27,8 +27,11 @@ class Outlook:
         if len(self._steps) < 2:
             return None
         (first, began, _), (last, ended, _) = self._steps[0], self._steps[-1]
-        steps = self._steps_to_settle() if self._job.steps is None else self._job.steps - last
-        return None if steps is None else steps * (ended - began) / (last - first)
+        pace = (ended - began) / (last - first)
+        if self._job.steps is not None:
+            return pace * max(0, self._job.steps - last)
+        steps = self._steps_to_settle()
+        return None if steps is None else pace * max(steps, _USUAL_STEPS - last, last / 3)
 
     def _steps_to_settle(self) -> float | None:
         """Rough: it assumes that the gains go on shrinking as they have, until they are under --tol."""
@@ -38,7 +41,7 @@ class Outlook:
         third = len(best) // 3
         earlier, later = best[-2 * third - 1] - best[-third - 1], best[-third - 1] - best[-1]
         enough = self._job.tol * abs(best[-1])
-        if later <= enough:
+        if later <= enough or not enough:
             return third
         shrink = min(0.7, max(0.1, later / earlier)) if earlier else 0.7
         return third * (1 + math.log(enough / later) / math.log(shrink))

@@ -5,6 +5,7 @@ import socket
 import subprocess
 from contextlib import closing
 from http.client import HTTPConnection
+from pathlib import Path
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -84,6 +85,13 @@ def test_counters_do_not_fall_when_a_restart_goes_back_to_a_checkpoint(tmp_path)
                 yield found["d4l_sent_bytes_total",]
 
     assert [*scraped(100, 500), *scraped(300, 350)] == [100, 500, 500, 550]
+
+
+def test_counters_of_version_1_are_read(tmp_path):
+    memory = Path(shutil.copy(ROOT / "tests/fixtures/sites-v1/counters.json", tmp_path))
+    with closing(MetricsServer("127.0.0.1", 0, memory)) as server:
+        server.update(job_status(bytes_sent=0))
+        assert samples(server.port)["d4l_sent_bytes_total",] == 13164
 
 
 def test_a_port_in_use_is_refused_before_anything_is_written(server, tmp_path):

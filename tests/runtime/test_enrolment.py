@@ -1,6 +1,7 @@
 """Invited sites, as real processes on loopback."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -23,7 +24,7 @@ from tests.runtime.hubs import (
     site,
     state,
 )
-from tests.support import cli, until
+from tests.support import ROOT, cli, until
 
 
 def test_four_sites_started_once_serve_three_jobs_and_one_is_revoked(cluster):
@@ -123,6 +124,23 @@ def test_a_site_that_misses_the_end_gets_the_model(cluster, hub_has):
     assert np.allclose(np.load(state(cluster, "east") / "codes.npy"), model.encode(SHARDS["east"]), atol=0.02)
     if hub_has == "the same job again":
         assert "has not reached" not in running.ends()
+
+
+def test_version_1_of_the_keys_and_of_a_staying_sites_files_still_works(cluster, tmp_path):
+    """In this fixture, north missed the end of a job with --standardize, and the site `gone` was revoked."""
+    shutil.copytree(ROOT / "tests/fixtures/sites-v1", tmp_path, dirs_exist_ok=True)
+    (missed,) = (tmp_path / "state/jobs").iterdir()
+    running = job(cluster, "later", "--agents", 1, "--steps", 2)
+    start = ("d4l-agent", "start", "--coordinator", cluster.address, "--bind", "127.0.0.1", "--stay")
+    start += ("--data", tmp_path / "north.csv", "--policy", tmp_path / "policy.toml")
+    revoked = cli(*start, "--token-file", tmp_path / "gone.token", "--state", tmp_path / "other", status=None)
+    assert "revoked the token of gone" in revoked.stderr
+    cluster.spawn(*start, "--token-file", tmp_path / "north.token", "--state", tmp_path / "state")
+    running.ends()
+    assert fitted(cluster.summary) == {"north"}
+    model, samples = load_model(missed), np.loadtxt(tmp_path / "north.csv", delimiter=",", skiprows=1)
+    assert (model.columns, model.components.shape, len(model.scales)) == (tuple("abcd"), (2, 4), 4)
+    assert np.allclose(np.load(missed / "codes.npy"), model.encode(samples), atol=1e-4)
 
 
 def test_the_keys_commands_refuse_slips(cluster, tmp_path):
