@@ -91,7 +91,7 @@ def test_an_unfit_privacy_key_is_an_error(tmp_path, line):
 
 
 def test_a_site_counts_across_a_crash_and_jobs_and_refuses_the_one_too_many(cluster):
-    """Two jobs at ε = 2 come to 2.94, and three to 3.70."""
+    """Two jobs at ε = 2 come to 2.95, and three to 3.72."""
     (policy := cluster.directory / "policy.toml").write_text("max-epsilon = 3\nrequire-masks = true")
     flags = ("--agents", 3, "--atoms", 2, "--masks", "--epsilon", 2, "--sample-norm", 1)
     first = cluster.coordinator(*flags, "--steps", 40, "--round-interval", 0.05)
