@@ -128,7 +128,7 @@ class Job:
         most=1e9,
     )
     sample_norm: float | None = _option(
-        None, "With --epsilon: longer prepared samples are cut to this norm.", least=1e-100, most=1e100
+        None, "With --epsilon: longer prepared samples are cut to this norm.", least=1e-30, most=1e30
     )
     delta: float | None = _option(
         None, "With --epsilon: δ [the lesser of 1e-5 and 1/(10 · samples)].", least=1e-100, below=1

@@ -218,7 +218,8 @@ class Survey(Order):
     """Before the first epoch: asks for the statistics that the samples would have under this agreement."""
 
     agreement: Agreement
-    samples: Count  # over all sites
+    agents: Count
+    samples: Count  # over all of them
     partners: tuple[bytes, ...] = ()  # the keys of the members with whom the receiver shares masks
     pooled: Statistics | None = None  # of all samples as read, for sites that must check their own
 

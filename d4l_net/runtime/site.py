@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import os
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
@@ -154,7 +155,7 @@ class DiskSite:
         count, features = shard.facts.samples, shard.facts.features
         self.state.record("read", job_id=welcome.job_id, data=str(data), samples=count, features=features)
         self._job_id = welcome.job_id
-        self.vault = self._open_vault(welcome)
+        self.vault = self._open_vault(welcome, data)
         if saved:
             log.info("resuming from step %d", saved.step)
             self._saved = Snapshot(saved.step, saved.dictionary, saved.codes)
@@ -175,9 +176,12 @@ class DiskSite:
         if self._is_new and self.state.stay:
             unmark_job(self._folder)
 
-    def _open_vault(self, welcome: Welcome) -> Vault:
-        # Where agents share a directory, each shard has a ledger of its own.
-        home = self.state.root / str(welcome.agent) if self._shards else self.state.root
+    def _open_vault(self, welcome: Welcome, data: Path) -> Vault:
+        if welcome.job.epsilon is None:
+            return Vault(os.urandom)
+        # Where agents share a directory, each file has a ledger of its own, whichever id picks it.
+        home = self.state.root / "ledgers" / data.name if self._shards else self.state.root
+        self.state.hold(home)  # two jobs at once would each count without the other
         vault = DiskVault(home, self._folder, welcome.job_id)
         if self.policy.max_epsilon is not None and not vault.ledger_path.exists():
             text = "%s is a new ledger, so 'max-epsilon' counts from zero; to count further jobs in it, use --stay"

@@ -22,13 +22,20 @@ class StateDirectory:
         self.root, self.stay = root, stay
         self._lease_path = lease_path or root / "lease.json"
         self._locks = ExitStack()
-        self._locks.enter_context(owning(self._lease_path.parent, "--state"))
+        self._held: set[Path] = set()
+        self.hold(self._lease_path.parent)
         self.lease = open_lease(self._lease_path)
         # With a lease kept elsewhere, the directory may be shared with other agents.
         self._record_in = root if self._lease_path.parent == root else None
 
     def close(self) -> None:
         self._locks.close()
+
+    def hold(self, folder: Path) -> None:
+        """Keep other processes out of it, until this one ends."""
+        if folder not in self._held:
+            self._locks.enter_context(owning(folder, "--state"))
+            self._held.add(folder)
 
     def change_lease(self, **changes: object) -> None:
         lease = structs.replace(self.lease, **changes)
@@ -43,8 +50,7 @@ class StateDirectory:
         folder = self.root / "jobs" / job_id if self.stay and job_in(self.root) != job_id else self.root
         if shard is not None:
             folder /= str(shard)
-        if folder != self._lease_path.parent:
-            self._locks.enter_context(owning(folder, "--state"))
+        self.hold(folder)
         self._record_in = self._record_in or folder
         return folder
 

@@ -157,18 +157,23 @@ def test_the_summary_states_what_was_spent_and_withholds_the_rest():
 
 def test_a_job_that_is_stopped_has_spent_less():
     job = seed_entropy(faulty(parts(3), **PRIVATE))
-    job.at(0.4, job.command, Command("stop"))
+    job.at(2.4, job.command, Command("stop"))
     spent, releases = job.finish()["privacy"], len(job.sites[0].vault.charges)
     assert 1 < releases < 20
     assert cost_of(spent["epsilon"], spent["delta"]) == pytest.approx(cost_of(4.0, 1e-5) * releases / 20)
 
 
-def test_too_few_samples_are_told_before_anything_is_spent():
-    job = seed_entropy(faulty(parts(3), **PRIVATE | {"epsilon": 0.5}))
-    while not job.events("doubt"):
-        job.run(job.now + 0.001)
+@pytest.mark.parametrize("reaction", ["status", "pause", "stop"])
+def test_too_few_samples_are_told_in_time_to_spend_nothing(reaction):
+    job = seed_entropy(faulty(parts(3), **PRIVATE | {"epsilon": 0.5})).run(1.5)
     assert "120 samples are too few" in job.events("doubt")[0]["text"]
-    assert not any(site.vault.charges for site in job.sites.values())
+    job.command(Command(reaction))
+    job.run(60)
+    assert any(site.vault.charges for site in job.sites.values()) == (reaction == "status")
+    if reaction == "stop":
+        assert job.finish() is None
+        return
+    job.command(Command("resume"))
     assert "too few" in job.finish()["warnings"][0]
 
 
@@ -188,10 +193,10 @@ def test_crashes_and_a_late_site_spend_nothing_twice(masks, monkeypatch):
     )
     job = seed_entropy(faulty(shards[:3], masks=masks, topology="complete", **PRIVATE))
     for agent in (COORDINATOR, 0, 1, 2):  # with no checkpoint, so the first steps are taken again
-        job.crash(agent, 0.4, 0.1)
-    job.at(1.0, job.checkpoint, 1)
-    job.crash(1, 1.1, 0.5)
-    job.at(1.2, job.add, 3, make_shard(Table(shards[3].copy()), job.job))
+        job.crash(agent, 2.4, 0.1)
+    job.at(3.0, job.checkpoint, 1)
+    job.crash(1, 3.1, 0.5)
+    job.at(3.2, job.add, 3, make_shard(Table(shards[3].copy()), job.job))
     summary = job.finish()
     steps = [row["step"] for row in job.journal.history]
     assert steps.count(2) == 2 and summary["members"] == [0, 1, 2, 3]

@@ -8,19 +8,22 @@ import pytest
 
 from benchmarks.privacy import CAMERA, unit
 from d4l_net.data.policy_file import load_policy
+from d4l_net.data.reader import ReadOptions
 from d4l_net.errors import D4LError
 from d4l_net.job import Job
 from d4l_net.privacy.accounting import cost_of
 from d4l_net.privacy.vault import Vault
-from d4l_net.protocol.messages import Share
+from d4l_net.protocol.messages import Share, Welcome
 from d4l_net.protocol.policy import Policy
+from d4l_net.runtime.site import DiskSite
+from d4l_net.runtime.state_directory import StateDirectory
 from d4l_net.runtime.vault import DiskVault
 from d4l_net.store.ledger import LEDGER
 from tests.privacy.listening import PRIVATE, sent, tapped
 from tests.protocol.faults import parts
 from tests.support import ROOT, cli, planted
 
-SHARDS = np.array_split(unit(planted(900)[0]), 3)
+SHARDS = np.array_split(unit(planted(3000)[0]), 3)
 
 
 def never():
@@ -134,3 +137,14 @@ def test_a_command_that_reads_its_weights_from_the_data_refuses_epsilon(tmp_path
     (job := tmp_path / "job.toml").write_text("epsilon = 4\nsample-norm = 1")
     done = cli("d4l", "denoise", CAMERA, "--job", job, "--out", tmp_path / "clean.png", status=None)
     assert "cannot keep what 'epsilon' promises" in done.stderr
+
+
+def test_two_agents_cannot_spend_from_one_ledger_at_once(tmp_path):
+    np.save(data := tmp_path / "data.npy", SHARDS[0])
+    states = [StateDirectory(tmp_path / "state", tmp_path / hub / "lease.json", stay=True) for hub in "ab"]
+    first, second = (DiskSite(data, False, ReadOptions(), state, None) for state in states)
+    first.load(Welcome(0, "a" * 16, Job(**PRIVATE), 1.0))
+    with pytest.raises(D4LError, match="in use by another process"):
+        second.load(Welcome(0, "b" * 16, Job(**PRIVATE), 1.0))
+    for state in states:
+        state.close()

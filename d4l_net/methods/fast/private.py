@@ -96,6 +96,12 @@ class PrivateFast(Fast):
             return self._relief(step + 1)
         return float(min(2.0, seen / parameters.l1) ** max(0.0, 1 - 2 * step / self._budget.releases))
 
+    def solve(self, dictionary: Array) -> None:
+        with np.errstate(
+            all="ignore"
+        ):  # learning has clipped a huge sample, but its own code is of it as it is
+            super().solve(dictionary)
+
     def released_code_energy(self) -> Array:
         sums = self.vault.recall(max(self.vault.charges)) if self.vault.charges else None
         return np.zeros(self.shape[0]) if sums is None else np.diagonal(self._unpack(sums)[0][0])

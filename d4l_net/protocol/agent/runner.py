@@ -200,8 +200,7 @@ class Runner:
         if isinstance(order, Survey):
             return self._survey(order)
         if isinstance(order, Roster):
-            self._site.policy.check_members(order.agents)
-            self._consent(order.parameters.samples, order.partners)
+            self._consent(order, order.parameters.samples)
             if self.learner is None and order.step:  # it may have missed the survey
                 self._check_own_data(order.agreement, None)
             self._learner_for(order.parameters, order.agreement).begin(order, self.gate.pads)
@@ -219,12 +218,13 @@ class Runner:
             return self._evaluate(self.learner, order)
         assert_never(order)
 
-    def _consent(self, samples: int, partners: tuple[bytes, ...]) -> None:
+    def _consent(self, order: Survey | Roster, samples: int) -> None:
+        self._site.policy.check_members(order.agents)
         self._site.policy.check_budget(self._welcome.job, samples, self._site.vault)
-        self.gate.pair(partners)
+        self.gate.pair(order.partners)
 
     def _survey(self, order: Survey) -> Surveyed:
-        self._consent(order.samples, order.partners)
+        self._consent(order, order.samples)
         is_last = order.pooled is not None or self._welcome.job.epsilon is not None
         doubtful = is_last and self._check_own_data(order.agreement, order.pooled)
         statistics = self.shard.survey(order.agreement)
@@ -239,7 +239,10 @@ class Runner:
         return bool(notes)
 
     def _evaluate(self, learner: Learner, order: Evaluate) -> Evaluation:
-        evaluation, parameters = learner.evaluate(order), learner.method.parameters
+        with np.errstate(
+            over="ignore", invalid="ignore"
+        ):  # --epsilon lets a job end with a sample of any size
+            evaluation, parameters = learner.evaluate(order), learner.method.parameters
         for note in about_own_fit(self._welcome.job, evaluation):
             self._site.advise(note)
         return self.gate.screen(evaluation, gradient_size=parameters.samples * parameters.scale**2)

@@ -92,6 +92,7 @@ class Course:
         self._data: dict[int, ShardFacts] = {}  # by member
         self._tick: Tick | None = None  # the newest of this epoch
         self._changed = True
+        self._held_until = -math.inf  # the first epoch, so that an operator can heed a warning
 
     def on_membership_change(self) -> None:
         self._changed = True
@@ -135,6 +136,10 @@ class Course:
             return actions
         self.progress.terms, self.progress.doubts = terms, tuple(self._gathering.doubts)
         self._pacer, self.phase = method_of(self._job).pacer(self._job, terms.parameters, {}), Phase.LEARNING
+        if self._gathering.is_wasteful:
+            self._held_until = now + self._timing.liveness
+            text = f"starting in {self._timing.liveness:g} s all the same; stop the job now, and nothing is spent"
+            actions.append(Note("held", text, warning=True))
         return actions + self._regroup(now)
 
     def _candidates(self) -> list[Seat]:
@@ -154,6 +159,12 @@ class Course:
         seats, stopping = self._candidates(), self.progress.stopping
         if stopping and not seats and not absent:
             return self._finish_empty()
+        # Under --epsilon an epoch's start already spends, so the first one also waits for a pause to end.
+        if self.progress.paused and self._job.epsilon is not None and not self.progress.epoch:
+            return []
+        if now < self._held_until:
+            self.wake_at, self._changed = self._held_until, True
+            return []
         too_few = len(self._membership.having(Presence.READY)) < self._job.quorum and not stopping
         self.awaited = absent if absent or too_few else None
         if self.awaited is None and (

@@ -45,6 +45,7 @@ class Gathering:
         self.stage = Stage.WAITING
         self.terms: Terms | None = None
         self.doubts: list[Doubt] = []
+        self.is_wasteful = False  # privacy would be spent on a model that is of no use
         self._job, self._membership, self._roll = job, membership, roll
         self._agreement = Agreement(0)
 
@@ -117,7 +118,9 @@ class Gathering:
         self.stage, seats, number = stage, self._membership.having(Presence.READY), self._roll.next_number()
         samples = sum(shard.samples for shard in self._shards().values())
         surveys = {
-            seat.agent: Survey(*number, self._agreement, samples, mask_partners(seats, position), pooled)
+            seat.agent: Survey(
+                *number, self._agreement, len(seats), samples, mask_partners(seats, position), pooled
+            )
             for position, seat in enumerate(seats)
         }
         return self._roll.give(surveys, now)
@@ -138,7 +141,8 @@ class Gathering:
         else:  # the weights come from the job alone
             assert job.sample_norm is not None
             parameters = job.parameters(agreement.features, samples, samples * job.sample_norm**2)
-            self.doubts += doubts_about_budget(job, parameters, len(shards))
+            wasteful = doubts_about_budget(job, parameters, len(shards))
+            self.doubts, self.is_wasteful = self.doubts + wasteful, bool(wasteful)
         check_parameters(job, parameters, agreement, prepared)
         self.stage, self.terms = Stage.AGREED, Terms(parameters, agreement)
         return [note_of(doubt) for doubt in self.doubts]
