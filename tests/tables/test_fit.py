@@ -55,6 +55,21 @@ def test_weights_that_are_given_stay_and_the_others_follow_the_spread_not_the_le
     assert (weights(iris, l1=0.3, l2=0.0).l1, weights(iris, l1=0.3, l2=0.0).l2) == (0.3, 0.0)
 
 
+@pytest.mark.parametrize(("wanted", "least_r2"), [(1, 0.22), (3.3, 0.5), (11, 0.64)])
+def test_any_number_of_loadings_leaves_every_atom_in_use(wanted, least_r2):
+    """Three columns by themselves explain 3/13, and PCA 0.665."""
+    options = {"standardize": True, "problem": "spca", "atoms": 3, "atom_nonzeros": wanted}
+    journal = simulate(np.array_split(WINE, 3), **options).journal
+    assert np.count_nonzero(journal.model.components) == pytest.approx(3 * wanted, rel=0.1)
+    assert journal.summary["warnings"] == [] and journal.summary["r2"] > least_r2
+
+
+def test_sparse_pca_of_a_wide_table_is_sparse_by_default_and_keeps_its_atoms():
+    samples = planted(40, features=600, atoms=3, noise=0.04)[0]
+    journal = simulate(np.array_split(samples, 2), problem="spca", atoms=3).journal
+    assert journal.summary["warnings"] == [] and 0.15 < np.mean(journal.model.components == 0) < 0.7
+
+
 def test_more_atoms_than_columns_stop_by_themselves():
     summary = simulate(np.array_split(load_iris().data, 2), standardize=True, atoms=12).journal.summary
     assert summary["ending"] == "converged" and summary["r2"] > 0.95

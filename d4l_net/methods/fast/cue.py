@@ -22,6 +22,7 @@ class Pace:
     move: Move = Move.NONE
     trial: int = 0  # seeds a trial, so that a disturbed job tries what an undisturbed one would
     atom_l1: float | None = None  # λ_D, where it is steered
+    entries: int | None = None  # the most nonzero entries that the dictionary may keep
 
     @classmethod
     def of(cls, cue: Cue) -> "Pace":
@@ -32,8 +33,10 @@ class Pace:
             move=Move(int(cue.get("move", 0))),
             trial=int(cue.get("trial", 0)),
             atom_l1=cue.get("atom_l1"),
+            entries=int(cue["entries"]) if "entries" in cue else None,
         )
-        if not 0 < pace.fraction <= 1 or pace.streak < 0 or not 0 <= (pace.atom_l1 or 0) < math.inf:
+        amounts = (pace.streak, pace.atom_l1 or 0, pace.entries or 0)
+        if not (0 < pace.fraction <= 1 and all(0 <= amount < math.inf for amount in amounts)):
             raise ValueError("not a pace")
         return pace
 

@@ -13,7 +13,7 @@ from d4l_net.methods.fast.codes import CodeStep
 from d4l_net.methods.fast.cue import Move, Pace
 from d4l_net.methods.fast.probes import draw_probes
 from d4l_net.methods.fast.reseeding import UNUSED, merge_cheapest_pair, relief_by_age, unused_atoms
-from d4l_net.methods.fast.sparsity import SparsityPacer
+from d4l_net.methods.fast.sparsity import SparsityPacer, strongest_entries
 from d4l_net.methods.pacing import Cue, Pacer
 from d4l_net.methods.solvers import fista
 from d4l_net.methods.starts import random_dictionary
@@ -134,12 +134,15 @@ class Fast(Method):
             if not diagonal.any():
                 continue
             diagonal = np.maximum(diagonal, UNUSED * diagonal[rows].mean() or UNUSED * diagonal.mean())
+            kept = strongest_entries(atoms, hessian, target, diagonal, self._pace.entries)
             if not block.regulariser.constraint.rowwise:
-                _minimise_jointly(block.regulariser, atoms, rows, hessian, target, diagonal)
+                _minimise_jointly(block.regulariser, atoms, rows, hessian, target, diagonal, kept)
                 continue
             for atom in range(*rows.indices(len(result))):
                 step = 1 / float(diagonal[atom])
                 point = atoms[atom] + step * (target[atom] - hessian[atom] @ atoms)
+                if kept is not None:
+                    point *= kept[atom]
                 atoms[atom] = block.regulariser.prox(point[None], step)[0]
         return result
 
@@ -197,12 +200,20 @@ class Fast(Method):
 
 
 def _minimise_jointly(
-    regulariser: Regulariser, atoms: Array, rows: slice, hessian: Array, target: Array, diagonal: Array
+    regulariser: Regulariser,
+    atoms: Array,
+    rows: slice,
+    hessian: Array,
+    target: Array,
+    diagonal: Array,
+    kept: Array | None,
 ) -> None:
     """For a set that ties the atoms together, where one atom at a time would stall at its edge."""
     lipschitz = max(float(np.abs(np.linalg.eigvalsh(hessian[rows, rows])).max()), float(diagonal[rows].max()))
     anchor = atoms[rows].copy()
     slope = hessian[rows] @ atoms - target[rows]
-    atoms[rows] = fista(
-        anchor, lambda d: slope + hessian[rows, rows] @ (d - anchor), regulariser.prox, 1 / lipschitz, 20
-    )
+
+    def prox(point: Array, step: float | Array) -> Array:
+        return regulariser.prox(point if kept is None else point * kept[rows], step)
+
+    atoms[rows] = fista(anchor, lambda d: slope + hessian[rows, rows] @ (d - anchor), prox, 1 / lipschitz, 20)
