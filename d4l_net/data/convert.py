@@ -58,6 +58,20 @@ class Stored:
         )
 
     @classmethod
+    def of_blocks(cls, shape: tuple[int, int], dtype: np.dtype[Any], blocks: Iterator[Array]) -> "Stored":
+        """From consecutive rows that come in blocks of any length."""
+        rest = np.empty((0, shape[1]), dtype)
+
+        def block(start: int, stop: int) -> Array:
+            nonlocal rest
+            while len(rest) < stop - start:
+                rest = np.concatenate([rest, next(blocks)])
+            wanted, rest = rest[: stop - start], rest[stop - start :]
+            return wanted
+
+        return cls(shape, dtype, block)
+
+    @classmethod
     def of_sparse(cls, shape: tuple[int, ...], dtype: np.dtype[Any], load: Callable[[], Any]) -> "Stored":
         return cls(shape, dtype, lambda start, stop: _as_rows(load())[start:stop].toarray(), sparse=load)
 

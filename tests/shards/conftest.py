@@ -5,6 +5,7 @@ from d4l_net import blocks
 from d4l_net.data import convert, disk, text
 from d4l_net.data.pictures import image_samples
 from d4l_net.data.room import Room
+from d4l_net.data.tables import parquet
 
 
 def word_counts(samples=300, features=40, topics=4, seed=0):
@@ -29,7 +30,7 @@ class NoRoom(Room):
 @pytest.fixture
 def on_disk(tmp_path, monkeypatch):
     """A room that keeps everything on disk, in blocks so small that a test's few rows fill many."""
-    for module in (blocks, convert, disk, image_samples):
+    for module in (blocks, convert, disk, image_samples, parquet):
         monkeypatch.setattr(module, "BLOCK_BYTES", 3000)
     monkeypatch.setattr(blocks, "_SPARSE_ENTRIES", 500)
     monkeypatch.setattr(disk, "_WORTH_SKIPPING", 500)

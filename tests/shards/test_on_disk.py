@@ -6,6 +6,7 @@ from dataclasses import fields, replace
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 from PIL import Image
 from scipy import sparse
@@ -47,7 +48,16 @@ def save_anndata(path):
         group.update({name: getattr(matrix, name) for name in ("data", "indices", "indptr")})
 
 
+def save_parquet(path):
+    pytest.importorskip("pyarrow")
+    cells = np.tile(CELLS, (5, 1))
+    pd.DataFrame(cells, [f"s{row}" for row in range(len(cells))], HEADER[1:]).to_parquet(
+        path, row_group_size=700
+    )
+
+
 WRITERS = {
+    "table.parquet": save_parquet,
     "plain.npy": lambda path: np.save(path, CELLS),
     "swapped.npy": lambda path: np.save(path, CELLS.astype(">i4")),
     "fortran.npy": lambda path: np.save(path, np.asfortranarray(CELLS)),

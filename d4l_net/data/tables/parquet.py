@@ -1,11 +1,13 @@
 """Parquet and Arrow (Feather) files, through PyArrow."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from d4l_net.arrays import Array
+from d4l_net.blocks import BLOCK_BYTES, IN_MEMORY
 from d4l_net.data.convert import Stored, to_samples
 from d4l_net.data.labels import as_words
 from d4l_net.data.table import Draft, Request, missing_extra, refusing_damage
@@ -25,16 +27,37 @@ def read(request: Request) -> Draft:
         raise missing_extra(path, "Parquet and Arrow files", "parquet", "pyarrow") from None
     with refusing_damage(path, "Parquet or Arrow"), pyarrow.OSFile(str(path)) as stream:
         is_arrow = stream.read(6) == b"ARROW1"
-        table = pyarrow.ipc.open_file(stream).read_all() if is_arrow else parquet.ParquetFile(stream).read()
-        if not table.num_rows:
+        count, parts = _arrow_parts(pyarrow, stream) if is_arrow else _parquet_parts(parquet, stream, request)
+        if not count:
             raise D4LError(f"{path}: the table is empty; give at least one sample")
-        draft = _read_table(table, pyarrow.types, request)
+        draft = _read_table(count, parts, pyarrow.types, request)
     draft.notes.insert(0, "Arrow" if is_arrow else "Parquet")
     return draft
 
 
-def _read_table(table: Any, types: Any, request: Request) -> Draft:
-    source = str(request.path)
+def _arrow_parts(pyarrow: Any, stream: Any) -> tuple[int, Iterator[Any]]:
+    table = pyarrow.ipc.open_file(stream).read_all()
+    return table.num_rows, iter([table])
+
+
+def _parquet_parts(parquet: Any, stream: Any, request: Request) -> tuple[int, Iterator[Any]]:
+    """The number of rows, and the table: whole, or a few rows at a time if it would crowd the memory."""
+    from pyarrow import Table
+
+    file = parquet.ParquetFile(stream)
+    facts, room = file.metadata, request.room
+    packed = sum(facts.row_group(group).total_byte_size for group in range(facts.num_row_groups))
+    size = max(packed, 8 * facts.num_rows * facts.num_columns)
+    if room is None or room.store_for_draft(str(request.path), 2 * size, 0) is IN_MEMORY:
+        return facts.num_rows, iter([file.read()])
+    file = parquet.ParquetFile(stream, buffer_size=1 << 16, pre_buffer=False)
+    step = max(_SURVEYED_CELLS[1], BLOCK_BYTES * facts.num_rows // max(1, size))
+    return facts.num_rows, (Table.from_batches([part]) for part in file.iter_batches(step, use_threads=False))
+
+
+def _read_table(rows: int, parts: Iterator[Any], types: Any, request: Request) -> Draft:
+    """The first part decides what each column is."""
+    source, table = str(request.path), next(parts)
     names, columns = zip(*_flat_columns(table, types), strict=True)
     layout = Layout(len(names), as_names(list(names)))
     index = (table.schema.pandas_metadata or {}).get("index_columns", ())
@@ -55,16 +78,27 @@ def _read_table(table: Any, types: Any, request: Request) -> Draft:
     features = [columns[position] for position in layout.features]
     dtype = np.result_type(*{_dtype(column.type, types) for column in features})
 
-    def block(start: int, stop: int) -> Array:
-        return np.array([_numbers(column, types, dtype, request) for column in features[start:stop]])
+    words: dict[int, list[str]] = {at: [] for at in (layout.id_column, layout.label_column) if at is not None}
+
+    def blocks() -> Iterator[Array]:
+        for part in chain([table], parts):
+            found, cells = zip(*_flat_columns(part, types), strict=True)
+            if found != names:
+                raise D4LError(f"{source}: a column of lists changes its length; save the table without it")
+            for position, seen in words.items():
+                seen += _words(cells[position], types)
+            step = max(_SURVEYED_CELLS[1], BLOCK_BYTES // (8 * len(features)))
+            for start in range(0, part.num_rows, step):
+                chosen = (cells[position].slice(start, step) for position in layout.features)
+                yield np.array([_numbers(column, types, dtype, request) for column in chosen]).T
 
     def locate(index: tuple[int, ...]) -> tuple[str, str]:
         return f"row {index[0]} (from 0)", f"column {layout.title(layout.features[index[1]])}"
 
-    stored = Stored((table.num_rows, len(features)), dtype, block, column_major=True)
+    stored = Stored.of_blocks((rows, len(features)), dtype, blocks())
     draft = to_samples(source, stored, request, locate)
     draft.notes = layout.notes
-    name_draft(draft, layout, request, lambda position: _words(columns[position], types), Notation())
+    name_draft(draft, layout, request, words.__getitem__, Notation())
     return draft
 
 
