@@ -286,12 +286,7 @@ class Job:
             raise D4LError(
                 f"--init has {self.start.shape[1]} columns, not {width}; give atoms as rows of that width"
             )
-        size = 8 * (2 * atoms * width + loss.groups * atoms * (atoms + 1) // 2)
-        if atoms > MAX_ATOMS or features > MAX_FEATURES or size > MAX_MESSAGE_BYTES:
-            raise D4LError(
-                f"{atoms} atoms of {features} features need messages of {size >> 20} MiB; the limits are "
-                f"{MAX_ATOMS} atoms, {MAX_FEATURES} features and {MAX_MESSAGE_BYTES >> 20} MiB, so use fewer"
-            )
+        check_size(atoms, features, loss.groups)
         if loss.needs_labels and len(parameters.classes) != 2:
             found = ", ".join(parameters.classes[:6]) or "none"
             raise D4LError(
@@ -323,3 +318,12 @@ def _check_option(name: str, value: Any, rules: Any) -> None:
     if stated and not (abs(value) < math.inf and all(holds(value, bound) for _, holds, bound in stated)):
         allowed = " and ".join(f"{words} {bound}" for words, _, bound in stated)
         raise D4LError(f"{flag(name)} {value} is impossible; give a finite number {allowed}")
+
+
+def check_size(atoms: int, features: int, groups: int) -> None:
+    size = 8 * (2 * atoms * groups * features + groups * atoms * (atoms + 1) // 2)
+    if atoms > MAX_ATOMS or features > MAX_FEATURES or size > MAX_MESSAGE_BYTES:
+        raise D4LError(
+            f"{atoms} atoms of {features} features need messages of {size >> 20} MiB; the limits are "
+            f"{MAX_ATOMS} atoms, {MAX_FEATURES} features and {MAX_MESSAGE_BYTES >> 20} MiB, so use fewer"
+        )

@@ -7,7 +7,7 @@ import numpy as np
 
 from d4l_net.data.memory import available_memory, memory_limit, resident
 from d4l_net.data.room import BLOCKS_IN_HAND, SYSTEMS_SHARE, Needs, Room
-from d4l_net.job import Job
+from d4l_net.job import Job, check_size
 from d4l_net.methods.catalog import precision_of
 from d4l_net.methods.coding.kernel import forgo_kernel
 from d4l_net.model import Model
@@ -30,6 +30,8 @@ def launcher_room(job: Job, folder: Path, files: int, simulate: bool) -> Room:
     def needs(count: int, width: int, size: int) -> Needs:
         agents = job.agents // files
         each = _agent_needs(job, math.ceil(count / agents), width, size // agents)
+        if each.always > (available_memory() or math.inf):  # name first what no memory would mend
+            check_size(job.atoms_for(width), width, job.preview(width).loss.groups)
         on_disk = job.agents * each.on_disk + (0 if simulate else files * size)
         if simulate:
             return Needs(job.agents * each.always, job.agents * each.in_memory, on_disk)
