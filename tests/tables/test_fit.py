@@ -65,9 +65,11 @@ def test_any_number_of_loadings_leaves_every_atom_in_use(wanted, least_r2):
 
 
 def test_sparse_pca_of_a_wide_table_is_sparse_by_default_and_keeps_its_atoms():
-    samples = planted(40, features=600, atoms=3, noise=0.04)[0]
-    journal = simulate(np.array_split(samples, 2), problem="spca", atoms=3).journal
-    assert journal.summary["warnings"] == [] and 0.15 < np.mean(journal.model.components == 0) < 0.7
+    random = np.random.default_rng(0)
+    atoms = random.standard_normal((3, 2000)) * (random.random((3, 2000)) < 0.3)
+    samples = random.standard_normal((40, 3)) @ atoms + 0.5 * random.standard_normal((40, 2000))
+    journal = simulate(np.array_split(samples, 2), problem="spca", atoms=3, steps=60).journal
+    assert journal.summary["warnings"] == [] and np.mean(journal.model.components == 0) > 0.25
 
 
 def test_more_atoms_than_columns_stop_by_themselves():
