@@ -202,9 +202,12 @@ def runs(matrix: Matrix, most_rows: int | None = None) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def sparse_runs(indptr: Array, most_rows: int | None = None) -> list[slice]:
-    count, ends = len(indptr) - 1, np.arange(_SPARSE_ENTRIES, indptr[-1], _SPARSE_ENTRIES)
-    cuts = {*np.searchsorted(indptr, ends).tolist(), *range(0, count, most_rows or _SPARSE_ENTRIES)}
+def sparse_runs(indptr: Array, most_rows: int | None = None, most_entries: int | None = None) -> list[slice]:
+    count, step = len(indptr) - 1, min(_SPARSE_ENTRIES, most_entries or _SPARSE_ENTRIES)
+    cuts = {
+        *np.searchsorted(indptr, np.arange(step, indptr[-1], step)).tolist(),
+        *range(0, count, most_rows or step),
+    }
     return [slice(start, stop) for start, stop in pairwise(sorted({*cuts, count}))]
 
 

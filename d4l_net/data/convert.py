@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from d4l_net.arrays import Array
-from d4l_net.blocks import BLOCK_BYTES, IN_MEMORY, Block, Matrix, blocks_of, is_sparse, memory_of, sparse_runs
+from d4l_net.blocks import BLOCK_BYTES, IN_MEMORY, Block, Matrix, blocks_of, is_sparse, memory_of
 from d4l_net.data import progress
 from d4l_net.data.disk import Disk, DiskRows, UsersFile
 from d4l_net.data.memory import require_memory
+from d4l_net.data.sparse_parts import SORTING_BYTES, Parts
 from d4l_net.data.table import Draft, Request
 from d4l_net.data.tables.cells import missing_numbers
 from d4l_net.errors import D4LError
@@ -19,14 +20,6 @@ from d4l_net.errors import D4LError
 Index = tuple[int, ...]
 Locator = Callable[[Index], tuple[str, str]]  # an index into the stored array -> its row and column, in words
 Names = tuple[str, ...] | None
-
-
-@dataclass(frozen=True)
-class Compressed:
-    """A sparse matrix that is stored row by row, and so can be read a part at a time."""
-
-    indptr: Callable[[], Array]
-    entries: Callable[[int, int], tuple[Array, Array]]  # values and columns; asked for once each, in order
 
 
 @dataclass(frozen=True)
@@ -42,7 +35,7 @@ class Stored:
     notes: tuple[str, ...] = ()
     unreadable: str = ""  # if so: what it is, and the remedy
     spare: Array | None = None  # the whole, if it is in memory and may itself become the samples
-    compressed: Compressed | None = None  # beside `sparse`
+    parts: Parts | None = None  # the same as `sparse`, for when that is too large
     offset: int | None = None  # where it starts in the requested file, if it lies there as it would in memory
 
     @classmethod
@@ -223,45 +216,30 @@ def _sparse_samples(name: str, stored: Stored, request: Request, refuse: _Refuse
     dtype, room = request.dtype_for(stored.dtype), request.room
 
     def converted(matrix: Any, first_row: int = 0) -> Block:
-        rows = _as_rows(matrix, request.transpose)
+        rows = _as_rows(matrix)
         values = np.empty(rows.data.shape, dtype)
         if (bad := _cast(rows.data, values, request)) is not None:
             row, column = entry_of(rows, bad[0])
-            index = (column, row) if request.transpose else (first_row + row, column)
+            index = (column, first_row + row) if request.transpose else (first_row + row, column)
             raise refuse(index, _complaint(rows.data[bad], dtype))
         rows.data = values
         return tidy_sparse(rows)
 
-    if room and stored.compressed and not request.transpose:
-        indptr, (count, width) = stored.compressed.indptr().astype(np.int64), stored.shape
-        if len(indptr) != count + 1 or indptr[0] or (np.diff(indptr) < 0).any():
-            raise D4LError(f"{name}: the sparse matrix's rows are out of order; save it again")
-        size = int(indptr[-1]) * (dtype.itemsize + 4) + 4 * count
-        store = room.store_for(name, count, width, size)
-        if store is IN_MEMORY:  # reading it whole holds it as stored, and converted
-            store = room.store_for_draft(name, size, size)
-        if store is not IN_MEMORY:
-            parts = _compressed_parts(stored.compressed, indptr, width)
-            return store.collect(count, (converted(part, first_row) for first_row, part in parts))
-    whole = converted(stored.sparse())
-    count, width = whole.shape
+    count, width = shape = stored.shape[:: -1 if request.transpose else 1]
+    if room and stored.parts:
+        parts = stored.parts.turned() if request.transpose else stored.parts
+        size = parts.count * (dtype.itemsize + 4) + 4 * count
+        on_disk = size if parts.order == 0 else SORTING_BYTES * parts.count
+        store = room.store_for(name, count, width, size, copied=on_disk)
+        if store is IN_MEMORY:  # loading it whole holds it as stored, and converted
+            store = room.store_for_draft(name, 2 * size, on_disk)
+        if isinstance(store, Disk):
+            return store.collect(
+                count, (converted(block, row) for row, block in parts.row_blocks(shape, store))
+            )
+    whole = converted(_as_rows(stored.sparse(), request.transpose))
     store = room.store_for(name, count, width, memory_of(whole)) if room else IN_MEMORY
     return whole if store is IN_MEMORY else store.collect(whole.shape[0], blocks_of(whole))
-
-
-def _compressed_parts(compressed: Compressed, indptr: Array, width: int) -> Iterator[tuple[int, Any]]:
-    from scipy.sparse import csr_array
-
-    for rows in sparse_runs(indptr):
-        ends = indptr[rows.start : rows.stop + 1]
-        values, columns = compressed.entries(int(ends[0]), int(ends[-1]))
-        # SciPy takes neither half precision nor a foreign byte order, and sorts in place.
-        parts = (
-            values.astype(np.result_type(values.dtype, np.float32)),
-            columns.astype(np.int64),
-            ends - ends[0],
-        )
-        yield rows.start, csr_array(parts, (len(ends) - 1, width))
 
 
 def _as_rows(matrix: Any, transpose: bool = False) -> Any:

@@ -132,7 +132,9 @@ def _made_dense(draft: Draft, room: Room | None) -> Matrix:
 
 def _check_room(draft: Draft, room: Room) -> None:
     """Names and labels are in memory by now, and a format's library may have held the whole file."""
-    require_limit_kept(f"{draft.source}: reading it", "cut it into .npy or .npz shards with 'd4l split'")
+    require_limit_kept(
+        f"{draft.source}: reading it", "cut it into .npy or .npz shards with 'd4l split' on a larger machine"
+    )
     if isinstance(draft.samples, Rows):
         room.require(
             draft.source, *draft.samples.shape, memory_of(draft.samples), more=-BLOCKS_IN_HAND // 2

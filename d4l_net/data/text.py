@@ -70,11 +70,17 @@ def read_many_lines(path: Path, encoding: str | None, room: Room | None) -> tupl
     return _in_its_encoding(path, head, encoding, lambda name: DiskLines(disk, _pieces(path, name)))
 
 
-def _pieces(path: Path, encoding: str) -> Iterator[str]:
-    """The text, some whole lines at a time."""
-    decoder, rest = codecs.getincrementaldecoder(encoding)(), ""
+def read_pieces(path: Path, encoding: str | None) -> Iterator[str]:
+    """Some whole lines at a time, for a format in which a letter that cannot be decoded is no loss."""
     with _opened(path) as stream:
-        while raw := stream.read(_PIECE_BYTES):
+        head = stream.read(_PIECE_BYTES)
+    return _in_its_encoding(path, head, encoding, lambda name: _pieces(path, name, "replace", 8))[0]
+
+
+def _pieces(path: Path, encoding: str, errors: str = "strict", length: int = 1) -> Iterator[str]:
+    decoder, rest = codecs.getincrementaldecoder(encoding)(errors), ""
+    with _opened(path) as stream:
+        while raw := stream.read(length * _PIECE_BYTES):
             text = rest + decoder.decode(raw)
             # A "\r" ends a line only once it is known that no "\n" follows.
             cut = max(text.rfind("\n"), text.rstrip("\r").rfind("\r")) + 1

@@ -67,6 +67,11 @@ WRITERS = {
     "rows.npz": lambda path: sparse.save_npz(path, sparse.csr_array(CELLS.astype(np.int16))),
     "columns.npz": lambda path: sparse.save_npz(path, sparse.csc_matrix(CELLS)),
     "counts.mtx": lambda path: mmwrite(path, sparse.coo_array(CELLS)),
+    "symmetric.mtx": lambda path: mmwrite(
+        path,
+        sparse.coo_array(np.tile(CELLS[:60], 5) + np.tile(CELLS[:60], 5).T + np.diag([-999] + [0] * 59)),
+        symmetry="symmetric",
+    ),
     "cells.h5": save_hdf5,
     "cells.h5ad": save_anndata,
     "plain.csv": lambda path: path.write_bytes(as_text() + b"\n"),
@@ -83,6 +88,7 @@ WAYS = {
     "as it is": {},
     "transposed": {"transpose": True, "dtype": "float32"},
     "sparse": {"sparse": True},
+    "sparse, transposed": {"sparse": True, "transpose": True},
     "dropping": {"sparse": True, "options": ReadOptions(missing=("-999",), drop_incomplete=True)},
 }
 
@@ -120,6 +126,13 @@ def test_a_gap_is_refused_in_the_same_words(name, tmp_path, on_disk):
             read_samples(path, ReadOptions(missing=("-999",)), room=room)
         messages.add(str(refusal.value))
     assert len(messages) == 1
+
+
+def test_a_matrix_market_file_that_is_cut_short_is_refused(tmp_path, on_disk):
+    WRITERS["counts.mtx"](path := tmp_path / "counts.mtx")
+    path.write_text("".join(path.read_text().splitlines(keepends=True)[:-3]))
+    with pytest.raises(D4LError, match=r"it states \d+ entries, and has \d+"):
+        read_samples(path, room=on_disk)
 
 
 @pytest.mark.parametrize("source", ["plain.npy", "rows.npz"])

@@ -7,9 +7,10 @@ from dataclasses import replace
 from d4l_net.arrays import Array
 from d4l_net.data.arrays.containers import Arrays, read_arrays
 from d4l_net.data.arrays.npy import npy_stream
-from d4l_net.data.convert import Compressed, Stored, to_samples
+from d4l_net.data.convert import Stored, to_samples
 from d4l_net.data.labels import as_words
 from d4l_net.data.shards import apply_sidecar
+from d4l_net.data.sparse_parts import Parts
 from d4l_net.data.table import Draft, Request, refusing_damage
 
 
@@ -29,12 +30,13 @@ def _read_sparse(request: Request, parts: Arrays) -> Draft:
 
     shape = tuple(map(int, parts["shape"].whole()))
     stored = Stored.of_sparse(shape, parts["data"].dtype, lambda: load_npz(request.path))
-    if as_words(parts["format"].block(0, 1)) == ("csr",):
+    if (layout := as_words(parts["format"].block(0, 1))) in (("csr",), ("csc",)):
 
         def entries(start: int, stop: int) -> tuple[Array, Array]:
-            return parts["data"].block(start, stop), parts["indices"].block(start, stop)
+            return parts["indices"].block(start, stop), parts["data"].block(start, stop)
 
-        stored = replace(stored, compressed=Compressed(parts["indptr"].whole, entries))
+        count, axis = parts["data"].shape[0], int(layout == ("csc",))
+        stored = replace(stored, parts=Parts.compressed(count, axis, parts["indptr"].whole, entries))
     draft = to_samples(str(request.path), stored, request)
     if request.rules.more_sidecars:
         apply_sidecar(draft, request)

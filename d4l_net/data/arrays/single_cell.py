@@ -10,8 +10,9 @@ import numpy as np
 from d4l_net.arrays import Array
 from d4l_net.data.arrays.containers import read_arrays
 from d4l_net.data.arrays.nodes import is_dataset, text_attribute
-from d4l_net.data.convert import Compressed, Names, Stored
+from d4l_net.data.convert import Names, Stored
 from d4l_net.data.labels import as_words
+from d4l_net.data.sparse_parts import Parts
 from d4l_net.data.table import Draft, Request, listed
 from d4l_net.errors import D4LError, suggest
 
@@ -70,10 +71,10 @@ def _sparse(group: Any, shape: tuple[int, ...], by_rows: bool) -> Stored:
         return (csr_array if by_rows else csc_array)((values, group["indices"][:], group["indptr"][:]), shape)
 
     def entries(start: int, stop: int) -> tuple[Array, Array]:
-        return group["data"][start:stop], group["indices"][start:stop]
+        return group["indices"][start:stop], group["data"][start:stop]
 
-    stored = Stored.of_sparse(shape, group["data"].dtype, load)
-    return replace(stored, compressed=Compressed(lambda: group["indptr"][:], entries)) if by_rows else stored
+    parts = Parts.compressed(len(group["data"]), int(not by_rows), lambda: group["indptr"][:], entries)
+    return replace(Stored.of_sparse(shape, group["data"].dtype, load), parts=parts)
 
 
 def _tenx(group: Any) -> Stored:

@@ -29,7 +29,11 @@ def read(request: Request) -> Draft:
     # A gene's line has its id, its symbol and its type, of which the later ones may be lacking.
     names = tuple(line[0] for line in cells), tuple(line[:2][-1] for line in genes)
     notes = tenx_notes(tuple(line[2] for line in genes if len(line) > 2))
-    return to_samples(str(folder), replace(turned, names=lambda: names, notes=notes), request)
+    return to_samples(
+        str(folder),
+        replace(turned, parts=stored.parts and stored.parts.turned(), names=lambda: names, notes=notes),
+        request,
+    )
 
 
 def _only(folder: Path, ending: str, usual_name: str) -> Path:

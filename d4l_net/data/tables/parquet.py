@@ -42,7 +42,7 @@ def _arrow_parts(pyarrow: Any, stream: Any) -> tuple[int, Iterator[Any]]:
 
 def _parquet_parts(parquet: Any, stream: Any, request: Request) -> tuple[int, Iterator[Any]]:
     """The number of rows, and the table: whole, or a few rows at a time if it would crowd the memory."""
-    from pyarrow import Table
+    from pyarrow import Table, set_memory_pool, system_memory_pool
 
     file = parquet.ParquetFile(stream)
     facts, room = file.metadata, request.room
@@ -50,6 +50,7 @@ def _parquet_parts(parquet: Any, stream: Any, request: Request) -> tuple[int, It
     size = max(packed, 8 * facts.num_rows * facts.num_columns)
     if room is None or room.store_for_draft(str(request.path), 2 * size, 0) is IN_MEMORY:
         return facts.num_rows, iter([file.read()])
+    set_memory_pool(system_memory_pool())  # its own keeps much of what was freed
     file = parquet.ParquetFile(stream, buffer_size=1 << 16, pre_buffer=False)
     step = max(_SURVEYED_CELLS[1], BLOCK_BYTES * facts.num_rows // max(1, size))
     return facts.num_rows, (Table.from_batches([part]) for part in file.iter_batches(step, use_threads=False))
