@@ -15,7 +15,8 @@ from d4l_net.data.tables.roles import Layout
 from d4l_net.data.text import WHITESPACE, split_line
 
 _NUMBERS = msgspec.json.Decoder(list[float])
-_ROW_END = -7e300  # stands after each row, as one flat list is much quicker than a list of lists
+# It stands after each row, as one flat list parses much sooner than a list of lists.
+_ROW_END = -8_765_432_109_876_543
 _PACKED_FLOAT = 9  # bytes in msgpack: a tag, and a big-endian double
 
 
@@ -85,7 +86,7 @@ def _plain_words(cells: Sequence[str]) -> list[str] | None:
 
 
 def _parse_numbers(lines: Sequence[str], delimiter: str, mark: str, width: int) -> Array | None:
-    end = f"{delimiter}{_ROW_END:.0e}"
+    end = f"{delimiter}{_ROW_END}"
     text = "".join(["[", f"{end}{delimiter}".join(lines), end, "]"])
     if delimiter == mark or (delimiter != "," and (".", ",")[mark == "."] in text):
         return None  # the other mark groups thousands
