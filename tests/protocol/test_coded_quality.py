@@ -5,8 +5,8 @@ import pytest
 
 from tests.support import planted, simulate
 
-SAMPLES = planted(400, features=64, atoms=24)[0]  # wide enough for shares of the fewest bits
-WILD = np.r_[np.full(3, 1e3), np.ones(61)]
+SAMPLES = planted(400, features=96, atoms=24)[0]  # wide enough for shares of the fewest bits
+WILD = np.r_[np.full(3, 1e3), np.ones(93)]
 
 
 def both(samples, **options):
@@ -22,7 +22,7 @@ def unexplained(journal, samples):
 
 @pytest.mark.parametrize(
     ("samples", "atoms", "saving"),
-    [(SAMPLES, 24, 8), (SAMPLES + 3, 24, 2.5), (SAMPLES * WILD, 24, 2.5), (SAMPLES[:, :8] + 3, 4, 2)],
+    [(SAMPLES, 24, 8), (SAMPLES + 3, 24, 2.5), (SAMPLES * WILD, 24, 2.5), (SAMPLES[:, :8] + 3, 4, 1.5)],
     ids=["plain", "far from zero", "wild columns", "small"],
 )
 def test_coded_shares_fit_as_well_as_exact_ones(samples, atoms, saving):

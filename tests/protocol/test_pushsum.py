@@ -42,7 +42,7 @@ def test_weight_and_tracked_sums_are_conserved_and_spread_despite_loss(agents, s
 def test_rounding_is_rebuilt_bit_for_bit_within_half_a_unit_of_each_group(seed, exponent, bits):
     random, rounder = np.random.default_rng(seed), Rounder([70, 100])
     values = random.standard_normal(170) * np.repeat([1.0, 10.0**exponent], [70, 100])
-    packed, rounded = rounder.round(values, bits)
+    packed, rounded = rounder.round(values, [bits, bits])
     assert np.array_equal(rounder.rebuild(packed), rounded)
     for part in (slice(0, 70), slice(70, None)):
         assert np.abs(rounded - values)[part].max() <= 0.5 * 1.125 * np.abs(values[part]).max() / (
@@ -50,13 +50,13 @@ def test_rounding_is_rebuilt_bit_for_bit_within_half_a_unit_of_each_group(seed, 
         )
 
 
-@pytest.mark.parametrize("packed", [b"", b"\x00" * 9, Rounder([171]).round(np.ones(171), 6)[0]])
+@pytest.mark.parametrize("packed", [b"", b"\x00" * 9, Rounder([171]).round(np.ones(171), [6])[0]])
 def test_bytes_that_rounding_could_not_give_are_refused(packed):
     assert Rounder([70, 100]).rebuild(packed) is None
 
 
 def test_a_coded_edge_waits_at_a_gap_until_an_exact_share_restores_it():
-    start = np.random.default_rng(0).standard_normal((40, 64))
+    start = np.random.default_rng(0).standard_normal((80, 64))
     sender, receiver = CodedPushSum(1, start, 0, 2), CodedPushSum(1, -start, 0, 2)
     first, _lost, orphan = (sender.send(turn, {1: 0.5}, sender.head, ())[1] for turn in range(3))
     assert len(orphan.change) < start.nbytes / 10

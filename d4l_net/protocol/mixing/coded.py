@@ -17,9 +17,10 @@ from d4l_net.protocol.mixing.rounding import Rounder, bits_for
 from d4l_net.topology.spreading import PROBE_WIDTH
 
 _USUAL_BITS = 6
+_SPARED_BITS = 2  # by the dictionary, which a step mostly makes anew from the tracked terms
 _FIRST_BITS = 8  # an edge's first share holds whole values, not changes, and so would leave the largest error
 _CLOSING_BITS = 8  # these rounds must gain five digits, and each costs delay as well as bytes
-_SMALL_SHARE, _SMALL_SHARE_BITS = 2048, 12  # entries; it fills a few packets either way
+_FREE_BITS, _MOST_FREE_BITS = 24_000, 20  # a share, and an entry: to save on two packets gains nothing
 
 
 @dataclass
@@ -58,8 +59,9 @@ class CodedPushSum(PushSum):
             if receiver in restore:
                 ratios[...] = wanted
             else:
-                least = _FIRST_BITS if edge.round is None else _USUAL_BITS
-                packed, change = rounder.round(wanted - ratios, max(least, bits))
+                own = max(bits, _FIRST_BITS) if edge.round is None else bits
+                by_section = [own] if rounder is self._short else [own - _SPARED_BITS, own]
+                packed, change = rounder.round(wanted - ratios, by_section)
                 ratios += change
                 messages[receiver] = CodedShare(self.epoch, number, edge.round, weight, packed, probe)
             self.mass[:width] -= _count(self.sent, receiver, weight, ratios, probe)
@@ -99,7 +101,7 @@ class CodedPushSum(PushSum):
         """What the data needs. It follows from the sums that are sent anyway, and so discloses nothing more."""
         shape, tracked = self._first.shape, self.mass[self.head : -PROBE_WIDTH]
         needed = bits_for(tracked[: self.head - 1].reshape(shape)) if len(tracked) >= self.head - 1 else 0
-        return max(needed, _SMALL_SHARE_BITS if self._long.size < _SMALL_SHARE else 0)
+        return max(_USUAL_BITS, needed, min(_FREE_BITS // self._long.size, _MOST_FREE_BITS))
 
     def _edge(self, edges: dict[int, _Edge], agent: int) -> _Edge:
         if agent not in edges:
