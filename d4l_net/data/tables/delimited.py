@@ -1,7 +1,8 @@
 """CSV and other delimited text."""
 
-from collections.abc import Container, Iterator, Sequence
-from itertools import islice
+from collections.abc import Container, Iterable, Iterator, Sequence
+from itertools import islice, repeat
+from operator import contains
 
 from d4l_net.data import progress, text
 from d4l_net.data.table import Draft, Request, quoted
@@ -47,7 +48,7 @@ def read_lines(lines: Sequence[str], request: Request) -> Draft:
             else:
                 return
 
-    has_marks = any(text.marked_rows(lines, delimiter, skip))
+    has_marks = _holds(lines, "#") and any(text.marked_rows(lines, delimiter, skip))
     grid = Grid(
         str(request.path),
         rows=rows,
@@ -56,12 +57,16 @@ def read_lines(lines: Sequence[str], request: Request) -> Draft:
         comment_above=lambda line: _comment_above(lines, line, skip, delimiter),
         most_rows=len(lines),
         runs=runs,
-        has_points=lambda: any("." in line for line in islice(lines, skip, None)),
+        has_points=lambda: _holds(islice(lines, skip, None), "."),
     )
     draft = read_grid(grid, request)
     word = next((word for word, known in text.DELIMITERS.items() if known == delimiter), quoted(delimiter))
     draft.notes.insert(0, f"{word}-separated")
     return draft
+
+
+def _holds(lines: Iterable[str], letter: str) -> bool:
+    return any(map(contains, lines, repeat(letter)))
 
 
 def _delimiter(lines: Sequence[str], request: Request) -> str:

@@ -190,7 +190,9 @@ class _Body:
         for piece in self._pieces():
             if isinstance(piece, Run):
                 self._values[len(self._lines) : len(self._lines) + len(piece.lines)] = piece.values
-                self._lines.extend(piece.lines)
+                self._lines.frombytes(
+                    np.arange(piece.lines.start, piece.lines.stop, dtype=np.int64).tobytes()
+                )
                 for column, words in self._words.items():
                     words += piece.words[column]
             else:

@@ -4,6 +4,7 @@ JSON's numbers are a strict subset of a table's. Whatever is not plain is left t
 """
 
 from collections.abc import Sequence
+from itertools import repeat
 
 import msgspec
 import numpy as np
@@ -52,6 +53,9 @@ def _cut(
     """Each line's features as one delimited text, and the cells of each other column."""
     if len(features) == width:
         return lines, {}
+    if features[0] == 1 and len(features) == width - 1:  # ids and then numbers, the commonest by far
+        ids, _, numbers = zip(*map(str.partition, lines, repeat(delimiter)), strict=True)
+        return numbers, {0: ids}
     # Only the ends of a line are cut into cells: those that reach the other columns from either side.
     others = sorted(set(range(width)) - set(features))
     left = max((column + 1 for column in others if column < width // 2), default=0)
