@@ -1,4 +1,4 @@
-"""What learning and coding take beside their samples. benchmarks/shards.py holds these figures against peaks."""
+"""What learning and coding take beside their samples. The figures lie a little above measured peaks."""
 
 import math
 from pathlib import Path
