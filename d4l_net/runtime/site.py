@@ -30,7 +30,7 @@ from d4l_net.runtime.names import site_name
 from d4l_net.runtime.needs import agent_room, spare_the_kernel
 from d4l_net.runtime.results import write_results
 from d4l_net.runtime.state_directory import StateDirectory, mark_job, unmark_job
-from d4l_net.runtime.vault import DiskVault, discard_releases
+from d4l_net.runtime.vault import LEDGERS, DiskVault, discard_releases
 from d4l_net.shards.columns import column_order, misfit
 from d4l_net.shards.facts import ShardFacts
 from d4l_net.shards.shard import Shard
@@ -180,7 +180,7 @@ class DiskSite:
         if welcome.job.epsilon is None:
             return Vault(os.urandom)
         # Where agents share a directory, each file has a ledger of its own, whichever id picks it.
-        home = self.state.root / "ledgers" / data.name if self._shards else self.state.root
+        home = self.state.root / LEDGERS / data.name if self._shards else self.state.root
         self.state.hold(home)  # two jobs at once would each count without the other
         vault = DiskVault(home, self._folder, welcome.job_id)
         if self.policy.max_epsilon is not None and not vault.ledger_path.exists():

@@ -11,6 +11,9 @@ from d4l_net.store.archive import read_archive, write_archive
 from d4l_net.store.files import make_folder
 from d4l_net.store.ledger import LEDGER, RELEASE, Ledger, StoredRelease
 
+#: Under a --state that agents share: a folder for each shard, named after its file.
+LEDGERS = "ledgers"
+
 
 class DiskVault(Vault):
     """Sums are stored, then charged, and only then sent. Each write is durable."""

@@ -21,6 +21,7 @@ DEPLOY = ROOT / "deploy"
 #: The clone belongs to someone who is neither root nor the daemons' user, where the tests can arrange that.
 OWNER = (1234, 1234) if os.geteuid() == 0 else (os.geteuid(), os.getegid())
 _BUILD_PATIENCE = 1200
+_JOB_PATIENCE = 4 * PATIENCE  # one command may start a dozen containers and run a whole job
 _COMPOSE_VARIABLES = (
     "AGENTS",
     "METHOD",
@@ -94,7 +95,7 @@ class Compose:
         unset = [f"-u{name}" for name in _COMPOSE_VARIABLES]
         return ["env", "-C", self.folder, *unset, *settings, *self._program, "-p", self.name, *words]
 
-    def __call__(self, *words, status=0, timeout=PATIENCE, **variables):
+    def __call__(self, *words, status=0, timeout=_JOB_PATIENCE, **variables):
         """Everything that the command printed. `status=None` accepts any."""
         done = subprocess.run(
             self._words(words, variables),

@@ -90,7 +90,7 @@ def test_compose_1_runs_linearized_as_the_owner_of_private_files(base, image, tm
         assert owner_reads_and_removes(compose, image)
 
 
-def test_variables_reach_the_job_and_the_agents(compose):
+def test_variables_reach_the_job_and_the_agents(compose, image):
     own_job(compose, 3, steps=5)
     (compose.folder / "policy.toml").write_text("require-masks = true\nmax-epsilon = 5\n")
     compose.variables |= {"D4L_POLICY": "policy.toml", "D4L_MEMORY": "300MB", "D4L_KERNEL": "numpy"}
@@ -100,6 +100,7 @@ def test_variables_reach_the_job_and_the_agents(compose):
     assert LAST_WORDS in compose(*RESULT, D4L_MASKS=1)
     assert compose.summary["masks"] and compose.summary["privacy"]["epsilon"] == pytest.approx(4)
     assert compose("logs", "agent").count("'max-epsilon' counts from zero") == 3
+    assert owner_reads_and_removes(compose, image)
 
 
 def kill_an_agent(compose):

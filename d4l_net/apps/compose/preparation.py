@@ -22,6 +22,7 @@ from d4l_net.protocol.coordinator.plan import check_pairing
 from d4l_net.runtime.checks import check_tables
 from d4l_net.runtime.run_directory import as_begun
 from d4l_net.runtime.site import read_for
+from d4l_net.runtime.vault import LEDGERS
 from d4l_net.store.compose_record import RECORD_NAME, ComposeRecord, read_record, write_record
 from d4l_net.store.files import replacing
 from d4l_net.topology.spec import Topology
@@ -69,7 +70,10 @@ def prepare(
     with replacing(mounts.token / "policy.toml") as stream:
         stream.write(policy_text)
     # The agents' folders are made here, so that the owner can remove what the agents write.
-    for folder in (out, agents, *(agents / str(agent) for agent in range(job.agents))):
+    folders = [out, agents, *(agents / str(agent) for agent in range(job.agents))]
+    if job.epsilon is not None:
+        folders += [agents / LEDGERS, *(agents / LEDGERS / name for name in tables)]
+    for folder in folders:
         _share(folder, owner, variables.ids[1])
     write_record(out, record)
     mounts.done_mark.unlink(missing_ok=True)
