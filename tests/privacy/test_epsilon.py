@@ -102,10 +102,10 @@ def test_the_noise_on_the_wire_has_the_size_that_was_accounted_for():
     method.vault = Vault(np.random.default_rng(0).bytes)
     network = PushSum(1, np.eye(40, 100), method.tracked_size, 1)
     method.begin(network, 0)
-    deviation, sums = 0.4 * math.sqrt(20 / cost_of(2.0, 1e-5)), network.tracked_sum()
+    deviation, sums = 0.3 * math.sqrt(20 / cost_of(2.0, 1e-5)), network.tracked_sum()
     rows, columns = np.triu_indices(40)
     assert sums[:4000].reshape(40, 100)[:, 40:].std() == pytest.approx(deviation, rel=0.04)
-    assert (0.3 * sums[4000:] * np.where(rows == columns, 1, math.sqrt(2))).std() == pytest.approx(
+    assert (0.2 * sums[4000:] * np.where(rows == columns, 1, math.sqrt(2))).std() == pytest.approx(
         deviation, rel=0.08
     )
 

@@ -22,14 +22,14 @@ from d4l_net.problems.catalog import Parameters
 from d4l_net.problems.losses import Batch, apply_curvature
 from d4l_net.problems.problem import Problem
 
-# For a sample and atoms of norm 1, with code x and residual r: the pair (xᵀr, 0.3 xᵀx) is cut to this norm.
-SENSITIVITY = 0.4
-_CURVATURE_WEIGHT = 0.3
+# For a sample and atoms of norm 1, with code x and residual r: the pair (xᵀr, 0.2 xᵀx) is cut to this norm.
+SENSITIVITY = 0.3
+_CURVATURE_WEIGHT = 0.2
 _ITERATIONS = 15  # for each code, from zero
 _SWEEPS = 3
 # Steps are few, so they take momentum. That would also carry noise along, which a high floor on the curvature damps.
-_MOMENTUM = 0.7
-_FLOOR = 2.0  # times √K times the noise in one entry: about the most by which noise moves an eigenvalue
+_MOMENTUM = 0.65
+_FLOOR = 1.5  # times √K times the noise in one entry: about as far as noise moves an eigenvalue
 
 
 class PrivatePacer(Pacer):
@@ -135,7 +135,7 @@ def clipped_sums(
     blocks: Iterable[Array],
     relief: float | Array,
 ) -> Array:
-    """[Σ xᵀr | the upper triangle of Σ 0.3 xᵀx], where no sample's term is longer than `SENSITIVITY`.
+    """[Σ xᵀr | the upper triangle of Σ 0.2 xᵀx], where no sample's term is longer than `SENSITIVITY`.
 
     `parameters.scale` is --sample-norm. All of it is float64, so that rounding stays far below the bound.
     """

@@ -8,7 +8,7 @@ from d4l_net.problems.catalog import Parameters
 from d4l_net.protocol.coordinator.result import Collection
 from d4l_net.shards.doubts import Doubt, DoubtKind
 
-_MOST_NOISE = 0.5
+_MOST_NOISE = 0.55
 _LEAST_CODED = 0.03  # of the energy that samples of norm --sample-norm would have
 
 
