@@ -49,9 +49,7 @@ def print_summary(summary: dict[str, Any], out: Path) -> None:
         click.echo(printable(f"R² {summary['r2']:.3f}{by_site}"))
     if privacy := summary.get("privacy"):
         click.echo(f"privacy spent: ε {privacy['epsilon']:.3g}, δ {privacy['delta']:.3g}")
-        click.echo(
-            printable(f"R² is withheld; each agent's log in {out / 'agents'} has its own, and its warnings")
-        )
+        click.echo(printable(f"R² is withheld; each agent's log in {out / 'agents'} has its own"))
     layouts = {"objective": ".7g", "consensus_error": ".1e", "stationarity": ".1e"}
     figures = [
         f"{name.replace('_', ' ')} {summary[name]:{layout}}"

@@ -17,7 +17,7 @@ from d4l_net.job import Job
 from d4l_net.model import Model
 from d4l_net.protocol.coordinator.plan import check_pairing
 from d4l_net.runtime.checks import make_shard, reading_precision
-from d4l_net.runtime.launcher import run_job
+from d4l_net.runtime.launcher import run_job, site_warnings
 from d4l_net.runtime.resources import core_count
 from d4l_net.runtime.simulator import Simulation
 from d4l_net.store.model_file import load_model
@@ -51,7 +51,7 @@ def _on_daemons(job: Job, topology: Topology, tables: Sequence[Table]) -> Outcom
         out = Path(folder)
         summary = run_job(job, topology, tables, out)
         history = [json.loads(line) for line in (out / "metrics.jsonl").read_bytes().splitlines()]
-        return Outcome(load_model(out), history, summary)
+        return Outcome(load_model(out), history, summary, site_warnings(out))
 
 
 _BACKENDS: dict[str, Callable[[Job, Topology, Sequence[Table]], Outcome]] = {

@@ -169,7 +169,7 @@ class AgentDaemon:
         """Nothing of a new kind leaves unless the record has it."""
         assert self._agent.welcome is not None
         passage = passage_of(message, self._agent.welcome.job)
-        if passage not in self._disclosed:
+        if passage.figures and passage not in self._disclosed:
             self._site.state.record("sent", job_id=self.job_id, **asdict(passage))
         self._disclosed.add(passage)
         self._kinds_sent.add(type(message))

@@ -26,6 +26,7 @@ from d4l_net.runtime.resources import core_count, useful_threads
 from d4l_net.runtime.results import write_results
 from d4l_net.runtime.run_directory import RunDirectory, open_run_directory
 from d4l_net.runtime.site import SAMPLES_WARNING
+from d4l_net.store.audit import read_audit
 from d4l_net.topology.spec import Topology
 from d4l_net.transport.addresses import Endpoint
 
@@ -141,6 +142,14 @@ def _launch(
 
         daemon.run(supervise)
         nursery.wait(_GRACE_SECONDS)
+    for text in site_warnings(directory.path):
+        log.warning("%s", text)
+
+
+def site_warnings(out: Path) -> list[str]:
+    """What a privacy mode kept in the records of a local job's agents, whose data is all this user's."""
+    events = (event for folder in sorted(out.glob("agents/*/")) for event in read_audit(folder))
+    return list(dict.fromkeys(event["text"] for event in events if event.get("event") == "warning"))
 
 
 class _Agents:

@@ -106,12 +106,7 @@ class Simulation:
     @property
     def site_warnings(self) -> list[str]:
         """What a privacy mode keeps in each site's own log. Here one person holds all the sites."""
-        return [
-            note.text if note.agent is not None else f"agent {site.shard_name or agent}: {note.text}"
-            for agent, site in self.sites.items()
-            for note in site.notes
-            if note.warning
-        ]
+        return [note.text for site in self.sites.values() for note in site.notes if note.warning]
 
     def _is_large(self, shard: Shard) -> bool:
         if self.job.drop or self.job.wire == "coded" or not method_of(self.job).mixes:

@@ -190,6 +190,8 @@ class DiskSite:
 
     def advise(self, note: Note) -> None:
         log_note(note)
+        if note.warning:
+            self.state.record("warning", job_id=self._job_id, text=note.text)
 
     def _refuse_foreign_state(self, saved: AgentCheckpoint | None, welcome: Welcome, data: Path) -> None:
         path = self._checkpoints.path

@@ -125,9 +125,11 @@ def test_a_site_counts_across_a_crash_and_jobs_and_refuses_the_one_too_many(clus
 
 
 def test_a_private_run_from_the_command_line_has_a_report_and_says_what_it_spent(tmp_path):
-    np.save(data := tmp_path / "data.npy", np.vstack(SHARDS))
+    np.save(data := tmp_path / "data.npy", np.vstack(SHARDS) * 5)
     flags = ("--agents", 3, "--atoms", 2, "--masks", "--epsilon", 8, "--sample-norm", 1)
-    assert "privacy spent: ε 8, δ 1e-05" in cli("d4l", "run", data, *flags, "--out", tmp_path / "run").stdout
+    done = cli("d4l", "run", data, *flags, "--out", tmp_path / "run")
+    assert "privacy spent: ε 8, δ 1e-05" in done.stdout
+    assert "agent 2 has prepared samples of norm 5 or so" in done.stderr
     cli("d4l", "report", tmp_path / "run")
     assert "None" not in (tmp_path / "run" / "report.html").read_text().partition("base64")[0]
     assert len(list((tmp_path / "run").rglob("ledger.json"))) == 3

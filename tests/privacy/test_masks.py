@@ -289,4 +289,4 @@ def test_a_site_whose_codes_are_all_zero_is_counted():
     shards[3] *= 1e-3
     job = simulate(shards, masks=True, **OPTIONS)
     assert any("every code is zero at one site" in warning for warning in job.journal.summary["warnings"])
-    assert "every code here is zero" in job.sites[3].notes[-1].text
+    assert "every code of agent 3 is zero" in job.sites[3].notes[-1].text

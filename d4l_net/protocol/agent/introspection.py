@@ -2,7 +2,6 @@
 
 import math
 
-from d4l_net.job import Job
 from d4l_net.protocol.actions import Note
 from d4l_net.protocol.disclosures import Disclosure, disclosure
 from d4l_net.protocol.messages import Evaluation, Ready, Welcome
@@ -48,18 +47,21 @@ def about_own_data(
     return [Note("doubt", text, welcome.agent, warning=True) for text in texts]
 
 
-def about_own_fit(job: Job, own: Evaluation) -> list[Note]:
+def about_own_fit(welcome: Welcome, own: Evaluation) -> list[Note]:
     """`own` is the evaluation before it is screened."""
+    job, name = welcome.job, welcome.name or welcome.agent
     if disclosure(job, Evaluation, "squared_error") == Disclosure.PUBLIC or own.statistics is None:
         return []
     if own.uncoded:
-        return [
-            Note(
-                "fit", "every code here is zero, so the model says nothing about these samples", warning=True
-            )
-        ]
+        text = f"every code of agent {name} is zero, so the model says nothing about its samples"
+        return [Note("fit", text, warning=True)]
     r2 = r_squared(own.squared_error, own.statistics)
     if r2 is None:
         return []
-    verdict = ", which is worse than this site's column means" if r2 < 0 else ""
-    return [Note("fit", f"R² at this site is {r2:.3f}{verdict}; that figure stays here", warning=r2 < 0)]
+    if r2 < 0 and job.epsilon is not None:  # under masks alone, the coordinator judges by the total
+        text = (
+            f"agent {name} is fitted worse than by its own column means (R² {r2:.2f}); "
+            "try --standardize with --column-scales, or a larger --epsilon"
+        )
+        return [Note("fit", text, warning=True)]
+    return [Note("fit", f"R² of agent {name} is {r2:.3f}; that figure stays at the site")]

@@ -243,7 +243,7 @@ class Runner:
             over="ignore", invalid="ignore"
         ):  # --epsilon lets a job end with a sample of any size
             evaluation, parameters = learner.evaluate(order), learner.method.parameters
-        for note in about_own_fit(self._welcome.job, evaluation):
+        for note in about_own_fit(self._welcome, evaluation):
             self._site.advise(note)
         return self.gate.screen(evaluation, gradient_size=parameters.samples * parameters.scale**2)
 
