@@ -12,6 +12,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "base" in item.fixturenames and item.path.parent.name == "deploy":
             item.add_marker("engine")
+    # First, so that its image is made while other workers wait for theirs.
+    items.sort(key=lambda item: item.path.name != "test_systemd.py")
 
 
 @pytest.fixture

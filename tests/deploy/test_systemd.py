@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pytest
 
-from tests.deploy.engine import DEPLOY, await_log, docker, make_base
+from tests.deploy.engine import DEPLOY, await_log, docker, make_base, require_engine
 from tests.support import ROOT, planted, until
 
 pytestmark = pytest.mark.skipif(
@@ -22,8 +22,13 @@ mount -o remount,bind,rw $group && exec /lib/systemd/systemd
 """
 
 
-def test_the_units_outlast_a_fault_and_a_reboot(containers, image, tmp_path):
-    system = make_base("d4l-base:systemd", "--package=systemd", "--package=passwd")
+@pytest.fixture(scope="session")
+def system():
+    require_engine()
+    return make_base("d4l-base:systemd", "--package=systemd", "--package=passwd")
+
+
+def test_the_units_outlast_a_fault_and_a_reboot(system, containers, image, tmp_path):
     program = f"--volume={containers.volume()}:/opt/d4l"  # the first container fills it from its image
     start = "d4l-coordinator start --bind tcp://0.0.0.0:5550 --out /tmp/run --agents 1 --atoms 8 --steps 5"
     hub = containers.start(program, "--network-alias=hub", image, "then-idle", *start.split())
