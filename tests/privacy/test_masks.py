@@ -209,11 +209,9 @@ def lossy_for_a_while(job):
 
 
 def test_loss_costs_a_masked_job_only_rounds():
-    calm, lost = (
-        simulate(parts(4), masks=True, steps=5, drop=drop, **OPTIONS).journal for drop in (0.0, 0.4)
-    )
-    assert lost.summary["rounds"] > 10 * calm.summary["rounds"]
-    assert np.abs(lost.model.components - calm.model.components).max() < 1e-4
+    summary = simulate(parts(3), masks=True, drop=0.4, topology="complete", **OPTIONS).journal.summary
+    assert summary["rounds"] > 10 * summary["steps"]
+    assert_like_undisturbed(summary, parts(3))
 
 
 @pytest.mark.parametrize("fault", [lossy_for_a_while, deaf, starved, crashing, jumbled])
