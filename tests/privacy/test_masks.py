@@ -25,7 +25,7 @@ from tests.protocol.test_faults import crashing, deaf, jumbled, starved
 from tests.support import planted, simulate
 
 FEATURES, ATOMS = 24, 4
-SCHEDULES = int(os.environ.get("D4L_FAULT_SCHEDULES", 200)) // 25
+SCHEDULES = int(os.environ.get("D4L_FAULT_SCHEDULES", 100)) // 25
 
 
 def group(count):

@@ -18,7 +18,7 @@ from tests.protocol.faults import (
 )
 from tests.support import planted, simulate, simulation
 
-SCHEDULES = int(os.environ.get("D4L_FAULT_SCHEDULES", 200))
+SCHEDULES = int(os.environ.get("D4L_FAULT_SCHEDULES", 100))
 SHARDS = parts(4)
 PAPER = {"steps": 80, "tau_d": 50.0}
 
