@@ -87,7 +87,8 @@ def answers(job: Job, order: AnyOrder, answer: AnyAnswer, terms: Terms | None) -
             return _has_shapes(job, answer, dictionary=(parameters.atoms, width))
         case Evaluate(), Evaluation() if terms:
             shape, features = order.dictionary.shape, (terms.parameters.features,)
-            return _has_shapes(
+            whole_counts = answer.usage is None or answer.usage.dtype.kind == "i"
+            return whole_counts and _has_shapes(
                 job, answer, gradient=shape, usage=shape[:1], code_energy=shape[:1], statistics=features
             )
     return False
