@@ -127,10 +127,13 @@ def dense_view(matrix: Matrix) -> Matrix:
     return Derived(matrix, dense, matrix.dtype) if is_sparse(matrix) else matrix
 
 
+def has_nan(matrix: Matrix) -> bool:
+    return any(np.isnan(values_of(block)).any() for block in blocks_of(matrix))
+
+
 def without_sparse_gaps(matrix: Matrix) -> Matrix:
     """Only dense blocks can be prepared and coded around their missing cells."""
-    has_gaps = is_sparse(matrix) and any(np.isnan(block.data).any() for block in blocks_of(matrix))
-    return dense_view(matrix) if has_gaps else matrix
+    return dense_view(matrix) if is_sparse(matrix) and has_nan(matrix) else matrix
 
 
 def as_type(matrix: Matrix, dtype: DTypeLike) -> Matrix:

@@ -121,9 +121,8 @@ class Model:
         samples, dictionary = self._checked(samples), self.dictionary.astype(np.float64)
         margins = np.zeros(samples.shape[0])
         for rows in cache_blocks(len(margins), dictionary.shape):
-            block = dense(take(samples, rows)).astype(
-                np.float64
-            )  # the two costs differ only in their later digits
+            # The two costs differ only in their later digits.
+            block = dense(take(samples, rows)).astype(np.float64)
             prepared, start = self.prepared(block), self.encode(block, tolerance)
             for label in (-1.0, 1.0):
                 batch, codes = Batch(prepared, np.full(len(block), label)), start.copy()

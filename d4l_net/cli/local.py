@@ -11,6 +11,7 @@ import click
 
 from d4l_net.data.table import listed
 from d4l_net.errors import printable
+from d4l_net.monitor.units import spending
 from d4l_net.runtime import logs
 from d4l_net.runtime.coordinator_daemon import Observer
 
@@ -48,7 +49,7 @@ def print_summary(summary: dict[str, Any], out: Path) -> None:
         by_site = f" ({listed(sites, _MOST_SITES)})" if len(sites) > 1 else ""
         click.echo(printable(f"R² {summary['r2']:.3f}{by_site}"))
     if privacy := summary.get("privacy"):
-        click.echo(f"privacy spent: ε {privacy['epsilon']:.3g}, δ {privacy['delta']:.3g}")
+        click.echo(f"privacy spent: {spending(privacy)}")
         click.echo(printable(f"R² is withheld; each agent's log in {out / 'agents'} has its own"))
     layouts = {"objective": ".7g", "consensus_error": ".1e", "stationarity": ".1e"}
     figures = [

@@ -16,8 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
-from d4l_net.arrays import Array
-from d4l_net.blocks import Matrix, as_csr, is_sparse
+from d4l_net.blocks import Matrix, as_csr, has_nan, is_sparse
 from d4l_net.data.job_file import FILE_OPTIONS, load_job
 from d4l_net.data.table import Table
 from d4l_net.errors import D4LError, suggest
@@ -224,10 +223,6 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         for flags, words in _PHRASES.items():
             message = message.replace(flags, words)
         return re.sub(r"--([a-z][a-z0-9-]*)", name, message)
-
-
-def has_nan(samples: Array) -> bool:
-    return bool(np.isnan(samples.min()))
 
 
 def _plain(option: str, value: Any, shown_as: str) -> Any:

@@ -10,8 +10,9 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from d4l_net.arrays import Array
+from d4l_net.blocks import has_nan
 from d4l_net.errors import D4LError
-from d4l_net.estimators.base import FLOAT64_TOLERANCE, FLOATS, Estimator, has_nan
+from d4l_net.estimators.base import FLOAT64_TOLERANCE, FLOATS, Estimator
 from d4l_net.job import Job
 from d4l_net.model import Model
 from d4l_net.problems.catalog import build_problem

@@ -11,7 +11,7 @@ from d4l_net.monitor.loadings import atom_section
 from d4l_net.monitor.page import Markup, chart, document, facts, folded, listing, note, table, tag
 from d4l_net.monitor.run_files import Row, Run, read_run
 from d4l_net.monitor.schedule_plot import draw_schedule
-from d4l_net.monitor.units import MISSING, duration, figure, plural, size
+from d4l_net.monitor.units import MISSING, duration, figure, plural, size, spending
 from d4l_net.store.files import replacing
 
 _CURVES = (("objective", 7), ("consensus_error", 2), ("stationarity", 2))  # with the digits shown
@@ -72,7 +72,7 @@ def _fit(run: Run) -> Iterator[Markup]:
         if (used := summary["nonzeros_per_sample"]) is not None:
             shown["atoms a sample uses"] = f"{used:.1f} of {run.model.parameters.atoms:,}"
     if privacy := summary["privacy"]:
-        shown["privacy spent"] = f"ε {privacy['epsilon']:.3g}, δ {privacy['delta']:.3g}"
+        shown["privacy spent"] = spending(privacy)
     yield facts(shown)
     if summary["r2"] is not None:
         yield note(

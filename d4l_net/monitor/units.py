@@ -1,10 +1,17 @@
 """Figures as people read them, the same in the terminal and in the report."""
 
+from collections.abc import Mapping
+
 MISSING = "-"
 
 
 def figure(value: float | None, digits: int = 6) -> str:
     return MISSING if value is None else f"{value:.{digits}g}"
+
+
+def spending(privacy: Mapping[str, float]) -> str:
+    """Of a summary's `privacy`."""
+    return f"ε {figure(privacy['epsilon'], 3)}, δ {figure(privacy['delta'], 3)}"
 
 
 def size(count: float) -> str:

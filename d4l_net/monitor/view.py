@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.text import Text
 
 from d4l_net.errors import printable
-from d4l_net.monitor.units import MISSING, duration, figure, plural, size
+from d4l_net.monitor.units import MISSING, duration, figure, plural, size, spending
 from d4l_net.protocol.coordinator.status import AGENT_STATES
 
 Status = dict[str, Any]
@@ -119,7 +119,7 @@ def closing_lines(steps: int, rounds: int, figures: Status) -> list[str]:
     """Of a job that is done, from its last status or its summary."""
     lines = [f"done: step {steps}, round {rounds}", figures_line(figures, False)]
     if privacy := figures.get("privacy"):
-        lines.append(f"privacy spent: ε {figure(privacy['epsilon'], 3)}, δ {figure(privacy['delta'], 3)}")
+        lines.append(f"privacy spent: {spending(privacy)}")
     return [*filter(None, lines), *_warnings(figures)]
 
 

@@ -1,6 +1,7 @@
 """What each field that an agent sends may show, in each mode. `Gate` enforces it, and docs/security.md explains it."""
 
 from enum import StrEnum
+from functools import cache
 from typing import NamedTuple
 
 from d4l_net.job import Job
@@ -34,7 +35,12 @@ class Rule(NamedTuple):
     both: Disclosure
 
     def under(self, job: Job) -> Disclosure:
-        return self[job.masks + 2 * (job.epsilon is not None)]
+        return self[_mode(job)]
+
+
+def _mode(job: Job) -> int:
+    """Its place in a `Rule`."""
+    return job.masks + 2 * (job.epsilon is not None)
 
 
 PUBLIC, MASKED, NOISY, WITHHELD = Disclosure
@@ -80,5 +86,10 @@ def disclosure(job: Job, message: type, field: str) -> Disclosure:
     return RULES[message][field].under(job)
 
 
-def fields_that_are(treatment: Disclosure, job: Job, message: type) -> list[str]:
-    return [name for name, rule in RULES[message].items() if rule.under(job) == treatment]
+def fields_that_are(treatment: Disclosure, job: Job, message: type) -> tuple[str, ...]:
+    return _fields_that_are(treatment, _mode(job), message)
+
+
+@cache  # both ends ask for every report
+def _fields_that_are(treatment: Disclosure, mode: int, message: type) -> tuple[str, ...]:
+    return tuple(name for name, rule in RULES[message].items() if rule[mode] == treatment)

@@ -23,7 +23,7 @@ from d4l_net.runtime.site import DiskSite
 from d4l_net.runtime.staying import Reluctance
 from d4l_net.store.job_file import plain_options
 from d4l_net.transport import sockets
-from d4l_net.transport.identities import Role, Token, new_keys, read_token
+from d4l_net.transport.identities import Role, Token, new_keys, read_token, token_if_written
 
 _CHECKPOINT_DUTY = 20  # the pause after a checkpoint, in units of the time it took
 log = logging.getLogger(__name__)
@@ -82,15 +82,11 @@ class AgentDaemon:
     def _await_token(self) -> Token | None:
         path, said = self._options.token_file, False
         while self._running:
-            try:
-                path.stat()  # `exists` would take a folder that may not be read for one without the file
-                return read_token(path)
-            except FileNotFoundError:
-                if not said:
-                    log.info(
-                        "waiting for the token file %s, which the coordinator writes when it starts", path
-                    )
-                said = True
+            if token := token_if_written(path):
+                return token
+            if not said:
+                log.info("waiting for the token file %s, which the coordinator writes when it starts", path)
+            said = True
             self._loop.run_once(time.monotonic() + 0.05)
         return None
 

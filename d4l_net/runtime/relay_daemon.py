@@ -10,7 +10,7 @@ from d4l_net.protocol.messages import Message, Refusal, Relay, RelayRoster
 from d4l_net.runtime.agent_links import Network
 from d4l_net.transport import sockets
 from d4l_net.transport.addresses import Endpoint, is_this_machine, route_to
-from d4l_net.transport.identities import Token, new_keys, read_token
+from d4l_net.transport.identities import Token, new_keys, token_if_written
 from d4l_net.transport.relay.switch import Switch
 from d4l_net.transport.uplink import Uplink
 
@@ -52,7 +52,7 @@ class RelayDaemon:
     def _attend(self, context: sockets.Context) -> bool:
         """Serve with the token that the file now holds, if any. True once that job is done."""
         try:
-            if token := self._token():
+            if token := token_if_written(self._token_file):
                 return self._serve(context, token)
             self._say(
                 f"waiting for the token file {self._token_file}, which the coordinator writes when it starts"
@@ -62,13 +62,6 @@ class RelayDaemon:
                 raise
             self._say(f"{error}; waiting for the right one in {self._token_file}", logging.WARNING)
         return False
-
-    def _token(self) -> Token | None:
-        try:
-            self._token_file.stat()  # `exists` would take a folder that may not be read for one without the file
-            return read_token(self._token_file)
-        except FileNotFoundError:
-            return None
 
     def _serve(self, context: sockets.Context, token: Token) -> bool:
         network, switch = self._network, self._switch
@@ -85,7 +78,10 @@ class RelayDaemon:
                 beat_at = now + _BEAT_EVERY
                 switch.tend()
                 uplink.tend()
-                if not uplink.line.is_up and self._token() not in (token, None):  # another job's
+                if not uplink.line.is_up and token_if_written(self._token_file) not in (
+                    token,
+                    None,
+                ):  # another job's
                     return False
                 if now - max(uplink.heard_at or 0.0, dialled_at) > _LOST_AFTER:
                     if uplink.heard_at:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from d4l_net.arrays import Array
-from d4l_net.blocks import Rows, as_type, blocks_of, values_of, with_columns
+from d4l_net.blocks import Rows, as_type, has_nan, with_columns
 from d4l_net.data.policy_file import load_policy
 from d4l_net.data.reader import ReadOptions, Table, read_samples
 from d4l_net.data.room import Room
@@ -112,7 +112,7 @@ class DiskSite:
             except D4LError as error:
                 failures.append(error)
             else:
-                if any(np.isnan(values_of(block)).any() for block in blocks_of(table.samples)):
+                if has_nan(table.samples):
                     log.warning(
                         "%s has gaps; the job needs --fit-incomplete, or this agent --drop-incomplete",
                         self._data,

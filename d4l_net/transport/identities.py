@@ -50,6 +50,14 @@ def read_token(path: Path) -> Token:
     return Token(role, z85.encode(payload[:32]), payload[32:])
 
 
+def token_if_written(path: Path) -> Token | None:
+    try:
+        path.stat()  # `exists` would take a folder that may not be read for one without the file
+        return read_token(path)
+    except FileNotFoundError:
+        return None
+
+
 def write_token(path: Path, token: Token) -> None:
     write_secret(path, token.role, z85.decode(token.server_key) + token.secret)
 

@@ -72,7 +72,9 @@ class Mesh:
         self._publisher = sockets.new_socket(context, zmq.XPUB, 0)
         self._publisher.xpub_manual = True  # a subscriber gets nothing until `_grant` says so
         if not insecure:
-            sockets.Gate(context, loop, lambda key: any(r.peer.key == key for r in self._receivers.values()))
+            sockets.Doorkeeper(
+                context, loop, lambda key: any(r.peer.key == key for r in self._receivers.values())
+            )
             sockets.serve_curve(self._publisher, keys[1])
         self.port = sockets.bind(self._publisher, bind).port
         loop.watch(self._publisher, self._read_subscriptions)

@@ -127,7 +127,7 @@ def next_traced(receiver: Socket) -> zmq.Frame | None:
 
 
 def key_of(frame: zmq.Frame) -> bytes:
-    """The key that its sender proved to a `Gate`."""
+    """The key that its sender proved to a `Doorkeeper`."""
     return str(frame.get("User-Id")).encode()
 
 
@@ -179,7 +179,7 @@ class Loop:
         os.close(bell)
 
 
-class Gate:
+class Doorkeeper:
     """Admits clients by their keys. Without one, a CURVE server admits anyone, so make it before the bind."""
 
     def __init__(self, context: Context, loop: Loop, admits: Callable[[bytes], bool]) -> None:

@@ -97,9 +97,8 @@ class PrivateFast(Fast):
         return float(min(2.0, seen / parameters.l1) ** max(0.0, 1 - 2 * step / self._budget.releases))
 
     def solve(self, dictionary: Array) -> None:
-        with np.errstate(
-            all="ignore"
-        ):  # learning has clipped a huge sample, but its own code is of it as it is
+        # Learning clips a huge sample, but its final code is of the sample as it is.
+        with np.errstate(all="ignore"):
             super().solve(dictionary)
 
     def released_code_energy(self) -> Array:

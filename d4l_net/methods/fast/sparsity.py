@@ -43,7 +43,7 @@ class SparsityPacer(FastPacer):
         super().__init__(job, parameters, memory)
         self._target = job.atom_nonzeros
         # Release 0.1.0 measured no spread, and its jobs keep their weights.
-        is_open = job.atom_l1 is None and parameters.spread is not None and job.epsilon is None
+        is_open = job.atom_l1 is None and parameters.spread is not None
         self._steers = job.kind.sparse_atoms and is_open and not job.biclusters
         self._spells = int(memory.get("spells", 1))
         self._spell_steps_left = int(memory.get("spell_steps_left", _LONGEST_SPELL if self._steers else 0))

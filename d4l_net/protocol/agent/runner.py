@@ -239,9 +239,8 @@ class Runner:
         return bool(notes)
 
     def _evaluate(self, learner: Learner, order: Evaluate) -> Evaluation:
-        with np.errstate(
-            over="ignore", invalid="ignore"
-        ):  # --epsilon lets a job end with a sample of any size
+        # --epsilon lets a job end with a sample of any size.
+        with np.errstate(over="ignore", invalid="ignore"):
             evaluation, parameters = learner.evaluate(order), learner.method.parameters
         for note in about_own_fit(self._welcome, evaluation):
             self._site.advise(note)

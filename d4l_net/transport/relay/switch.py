@@ -36,7 +36,7 @@ class Switch:
         #: Bytes that may wait on one link. A frame is taken while there is any room, so the largest passes too.
         self.room = _LEAST_ROOM
         self.bytes_passed = 0
-        sockets.Gate(context, loop, lambda key: key in self._by_key)
+        sockets.Doorkeeper(context, loop, lambda key: key in self._by_key)
         self._router = sockets.new_socket(context, zmq.ROUTER, MAX_MESSAGE_BYTES)
         self._router.sndhwm = self._router.rcvhwm = _IN_LIBZMQ
         self._router.router_mandatory = self._router.router_handover = True
